@@ -1,0 +1,1 @@
+"""Adaptive Bayesian experimental design from a simulator."""

@@ -1,0 +1,113 @@
+"""The pure pair under `train`: gradient ascent on any objective, with any Optax optimiser."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import nnx
+from jaxtyping import Array, PRNGKeyArray
+
+# (networks, key) -> the bound; or a pair: a surrogate whose gradient to follow, and the bound.
+Objective = Callable[[Any, PRNGKeyArray], Array | tuple[Array, Array]]
+
+_SMOOTHING = 64  # steps that `State.level` remembers
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """What training carries from step to step.
+
+    Attributes:
+        count: the steps taken so far. Step n draws its noise from `fold_in(key, n)`, so the
+            result does not depend on how steps are grouped into calls.
+        level: a running mean of the bound, in which no one batch counts for more than 2 nats.
+    """
+
+    params: nnx.State
+    frozen: nnx.State
+    optimiser_state: optax.OptState
+    key: PRNGKeyArray
+    count: Array
+    level: Array
+    graph: nnx.GraphDef = dataclasses.field(metadata={"static": True})
+
+    @property
+    def networks(self) -> Any:
+        return nnx.merge(self.graph, self.params, self.frozen)
+
+
+class Info(NamedTuple):
+    """What a call of `step` reports."""
+
+    bound: Array  # the mean over the steps taken
+    steps: Array  # how many were taken
+    finite: Array  # false if it stopped early, at a bound or gradient that was not finite
+
+
+def init(
+    key: PRNGKeyArray,
+    networks: nnx.Module,
+    optimiser: optax.GradientTransformation,
+    trainable: nnx.filterlib.Filter = nnx.Param,
+) -> State:
+    """The state before any step. Variables that the NNX filter `trainable` omits stay fixed."""
+    graph, params, frozen = nnx.split(networks, trainable, ...)
+    count, level = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.float32)
+    return State(params, frozen, optimiser.init(params), key, count, level, graph)
+
+
+@functools.partial(jax.jit, static_argnames=("objective", "optimiser"))
+def step(
+    state: State,
+    objective: Objective,
+    optimiser: optax.GradientTransformation,
+    steps: int | Array = 1,
+    rate: float | Array = 1.0,
+) -> tuple[State, Info]:
+    """Takes `steps` steps up the objective in one compiled call.
+
+    It compiles once for each objective and optimiser, whatever `steps` and `rate` are. It stops
+    before a step whose bound or update is not finite, so the state that it returns is always sound.
+
+    Args:
+        state: from `init` or an earlier call.
+        objective: `(networks, key) -> bound`, or `-> (surrogate, bound)` where the gradient to
+            follow is not the bound's own.
+        optimiser: the one given to `init`. It is told the loss, as `value`.
+        steps: how many steps to take.
+        rate: a factor on every update, for schedules that follow the clock.
+    """
+
+    def loss(params: nnx.State, key: PRNGKeyArray) -> tuple[Array, Array]:
+        result = objective(nnx.merge(state.graph, params, state.frozen), key)
+        surrogate, bound = result if isinstance(result, tuple) else (result, result)
+        return -surrogate, bound.astype(jnp.float32)
+
+    def advance(carry: tuple[State, Info]) -> tuple[State, Info]:
+        old, info = carry
+        key = jax.random.fold_in(old.key, old.count)
+        gradients, bound = jax.grad(loss, has_aux=True)(old.params, key)
+        updates, optimiser_state = optax.with_extra_args_support(optimiser).update(
+            gradients, old.optimiser_state, old.params, value=-bound
+        )
+        params = optax.apply_updates(old.params, optax.tree.scale(rate, updates))
+        finite = jnp.isfinite(bound + optax.tree.norm(gradients) + optax.tree.norm(params))
+        change = jnp.clip(bound - old.level, -2, 2) / jnp.minimum(old.count + 1, _SMOOTHING)
+        params, optimiser_state, level = jax.tree.map(
+            lambda new, kept: jnp.where(finite, new, kept).astype(kept.dtype),
+            (params, optimiser_state, old.level + change),
+            (old.params, old.optimiser_state, old.level),
+        )
+        new = State(params, old.frozen, optimiser_state, old.key, old.count + finite, level, old.graph)
+        return new, Info(info.bound + jnp.where(finite, bound, 0), info.steps + finite, finite)
+
+    start = Info(jnp.zeros((), jnp.float32), jnp.zeros((), jnp.int32), jnp.array(True))
+    final, info = jax.lax.while_loop(
+        lambda carry: carry[1].finite & (carry[1].steps < steps), advance, (state, start)
+    )
+    return final, info._replace(bound=info.bound / info.steps)

@@ -1,0 +1,174 @@
+"""Methods: each is a choice of policy, bound and recipe. Unsound choices are refused here."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from flax import nnx
+from jaxtyping import PRNGKeyArray
+
+from jidad import networks as parts
+from jidad.errors import JidadError, require_choice, require_count
+from jidad.model import BaseModel, Model
+from jidad.myopic import VariationalPolicy
+from jidad.networks import Networks, Reader
+from jidad.paper import paper_recipe
+from jidad.recipes import EncoderRecipe, Recipe
+from jidad.task import Task
+
+BOUNDS = ("barber-agakov", "infonce", "nwj", "slace")
+
+
+class Method(NamedTuple):
+    policy: str
+    bounds: tuple[str, ...]  # those that it can train with
+    trains_policy: bool = True
+
+
+METHODS = {
+    "idad": Method("adaptive", BOUNDS),
+    "dad": Method("adaptive", ("spce",)),
+    "sg-boed": Method("static", ("infonce",)),
+    "minebed": Method("static", ("nwj",)),
+    "random": Method("random", BOUNDS, trains_policy=False),
+    "equal-interval": Method("equal-interval", BOUNDS, trains_policy=False),
+    "variational": Method("variational", ("none",), trains_policy=False),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Everything that was chosen for a run, apart from its model and budget."""
+
+    horizon: int
+    method: str
+    bound: str
+    recipe: Recipe
+    seed: int
+
+
+def choose(
+    model: BaseModel, horizon: int, method: str, bound: str | None, recipe: str | Recipe, seed: int
+) -> Settings:
+    """Fills in the defaults, and refuses what cannot work. It compiles nothing."""
+    require_count("horizon", horizon)
+    require_count("seed", seed, least=0)
+    if seed >= 2**31:
+        raise JidadError(f"seed must be below 2**31; got {seed}.")
+    require_choice("method", method, METHODS)
+    if not isinstance(recipe, Recipe):
+        require_choice("recipe", recipe, ("fast", "paper"))
+    allowed = METHODS[method].bounds
+    if bound is None:
+        published = recipe.as_published if isinstance(recipe, Recipe) else recipe == "paper"
+        bound = "infonce" if published and "infonce" in allowed else allowed[0]
+    if bound not in allowed:
+        require_choice("bound", bound, BOUNDS)
+        raise JidadError(f"Method {method!r} has its own bound. Leave bound out, or use 'idad'.")
+    _require_sound(model, horizon, method, bound)
+    if recipe == "paper":
+        recipe = paper_recipe(model.origin and model.origin.name, method, bound)
+    elif not isinstance(recipe, Recipe):
+        recipe = _fast_recipe(method)
+    if recipe.head_start and METHODS[method].policy == "adaptive" and not recipe.critic_encoder:
+        raise JidadError("A head start needs a critic with its own encoder; set critic_encoder.")
+    return Settings(int(horizon), method, bound, recipe, int(seed))
+
+
+def _fast_recipe(method: str) -> Recipe:
+    if method == "variational":
+        return Recipe(batch=64, learning_rate=0.1)
+    if not METHODS[method].trains_policy:  # only a posterior is left to learn
+        return Recipe(starts=1, steps=3000)
+    return Recipe()
+
+
+def _require_sound(model: BaseModel, horizon: int, method: str, bound: str) -> None:
+    if method in ("dad", "variational") and not model.has_likelihood:
+        raise JidadError(
+            f"Method {method!r} needs a likelihood, and this model has none. Give the model a "
+            "log_likelihood, or use 'idad', which needs only the simulator."
+        )
+    if (bound == "slace" or method == "variational") and not model.has_density:
+        raise JidadError(
+            f"{'sLACE' if bound == 'slace' else 'The variational method'} needs the prior's "
+            "density, and this prior is only a sampler. Give a distrax prior, or use 'idad' with "
+            "its default bound."
+        )
+    if method == "variational" and not isinstance(model, Model):
+        raise JidadError(
+            "The variational method needs experiments that are independent given theta, and this "
+            "model is stateful. Use 'sg-boed' or 'random' as the baseline."
+        )
+    if method == "equal-interval":
+        model.design_space.equal_intervals(horizon)
+
+
+def require_gradient(model: BaseModel, task: Task, method: str) -> None:
+    """Refuses a method that needs a gradient which the model turns out not to have."""
+    if not task.discrete or method in ("random", "equal-interval"):
+        return
+    if method == "variational":
+        raise JidadError("The variational method cannot use discrete outcomes; use 'idad'.")
+    if not model.has_likelihood:
+        raise JidadError(NO_GRADIENT)
+
+
+NO_GRADIENT = (
+    "The outcome's gradient with respect to the design is always zero, as with rounding or "
+    "discrete draws, and there is no likelihood to use instead. The choices: give the model a "
+    "log_likelihood; make the simulator smooth (drop the rounding, or use a Gaussian or "
+    "Gumbel-softmax in place of the draw); or use method 'random' or 'equal-interval'."
+)
+
+
+def build_networks(
+    key: PRNGKeyArray, task: Task, settings: Settings, model: BaseModel | None = None
+) -> Networks:
+    """Untrained networks. Only the variational method needs the model."""
+    rngs, recipe, bound = nnx.Rngs(key), settings.recipe, settings.bound
+    published = recipe.as_published
+    common: dict[str, Any] = {"rngs": rngs, "style": "relu" if published else "silu"}
+
+    def make_reader(encoder: EncoderRecipe) -> Reader:
+        sizes = Reader.features(task, not published), encoder.hidden, encoder.width
+        kind = _ENCODERS[encoder.kind]
+        horizon = {"horizon": task.horizon} if issubclass(kind, parts.Concatenation) else {}
+        return Reader(task, kind(*sizes, **horizon, **common), scaled=not published)
+
+    policy: parts.Policy
+    match METHODS[settings.method].policy:
+        case "adaptive":
+            hidden, reader = recipe.policy_hidden, make_reader(recipe.encoder)
+            policy = parts.AdaptivePolicy(reader, hidden, knows_step=not published, **common)
+        case "static":
+            policy = parts.StaticPolicy(task, rngs=rngs)
+        case "random":
+            policy = parts.RandomPolicy(task)
+        case "equal-interval":
+            policy = parts.EqualIntervalPolicy(task)
+        case _:
+            return Networks(VariationalPolicy(task, model, recipe))
+    if bound == "spce" and published:
+        return Networks(policy)
+
+    shared = hasattr(policy, "reader") and recipe.critic_encoder is None and bound != "spce"
+    own_reader = None if shared else make_reader(recipe.critic_encoder or recipe.encoder)
+    width, coordinates = (own_reader or reader).encoder.width, task.coordinates
+    critic = posterior = None
+    if bound in ("infonce", "nwj", "slace"):
+        sizes = (width, *recipe.head_hidden), (coordinates.size, *recipe.theta_hidden)
+        kind = parts.Critic if published else parts.DistanceCritic
+        critic = kind(*sizes, recipe.embedding, **common)
+    if bound not in ("infonce", "nwj"):
+        hidden = recipe.head_hidden
+        posterior = parts.MixtureHead(coordinates, width, hidden, recipe.components, **common)
+    return Networks(policy, reader=own_reader, critic=critic, posterior=posterior)
+
+
+_ENCODERS: dict[str, Any] = {
+    "recurrent": parts.Recurrent,
+    "attention": parts.Attention,
+    "pooling": parts.Pooling,
+    "lstm": parts.LSTM,
+    "concatenation": parts.Concatenation,
+}

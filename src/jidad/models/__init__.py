@@ -1,0 +1,9 @@
+"""The built-in models. Each is written with the public interface, as a user's own would be."""
+
+from jidad.models.discounting import temporal_discounting
+from jidad.models.dosing import pharmacokinetic
+from jidad.models.epidemic import sir
+from jidad.models.location import location_finding
+from jidad.models.swing import pendulum
+
+__all__ = ["location_finding", "pendulum", "pharmacokinetic", "sir", "temporal_discounting"]

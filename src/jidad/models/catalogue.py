@@ -1,0 +1,35 @@
+"""The names that built-in models go by on the command line and in saved runs."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from jidad.model import BaseModel, Origin
+
+Arguments = ParamSpec("Arguments")
+Made = TypeVar("Made", bound=BaseModel)
+
+BUILT_IN: dict[str, Callable[..., BaseModel]] = {}
+HORIZONS: dict[str, int] = {}
+
+
+def built_in(
+    name: str, *, horizon: int
+) -> Callable[[Callable[Arguments, Made]], Callable[Arguments, Made]]:
+    """Lists a model with its usual horizon, and has what it makes remember how it was made."""
+
+    def register(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
+        @functools.wraps(make)
+        def made(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:
+            model = make(*args, **kwargs)
+            bound = inspect.signature(make).bind(*args, **kwargs)
+            bound.apply_defaults()
+            arguments = {key: int(value) for key, value in bound.arguments.items()}
+            object.__setattr__(model, "origin", Origin(name, arguments))
+            return model
+
+        BUILT_IN[name], HORIZONS[name] = made, horizon
+        return made
+
+    return register

@@ -1,0 +1,24 @@
+"""The prior that several built-in models share."""
+
+from collections.abc import Sequence
+
+import distrax
+import jax.numpy as jnp
+import numpy as np
+
+
+def lognormal(medians: Sequence[float], log_scale: float) -> distrax.Distribution:
+    """A vector of independent log-normals."""
+    normal = distrax.Independent(distrax.Normal(np.log(medians), log_scale), 1)
+    return distrax.Transformed(normal, distrax.Block(_EXP, 1))
+
+
+# Spelling out the inverse and the slopes saves distrax from deriving them at every trace.
+_EXP = distrax.Lambda(
+    forward=jnp.exp,
+    inverse=jnp.log,
+    forward_log_det_jacobian=lambda x: x,
+    inverse_log_det_jacobian=lambda y: -jnp.log(y),
+    event_ndims_in=0,
+    is_constant_jacobian=False,
+)

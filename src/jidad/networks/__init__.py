@@ -1,0 +1,37 @@
+"""Flax NNX networks. Each describes one history; batch it with `jax.vmap`."""
+
+from jidad.networks.bundle import Networks
+from jidad.networks.critics import Critic, DistanceCritic
+from jidad.networks.encoders import LSTM, Attention, Concatenation, Encoder, Pooling, Recurrent
+from jidad.networks.layers import MLP
+from jidad.networks.mixture import Mixture, MixtureHead
+from jidad.networks.policies import (
+    AdaptivePolicy,
+    EqualIntervalPolicy,
+    Policy,
+    RandomPolicy,
+    StaticPolicy,
+)
+from jidad.networks.reader import Memory, Reader
+
+__all__ = [
+    "LSTM",
+    "MLP",
+    "AdaptivePolicy",
+    "Attention",
+    "Concatenation",
+    "Critic",
+    "DistanceCritic",
+    "Encoder",
+    "EqualIntervalPolicy",
+    "Memory",
+    "Mixture",
+    "MixtureHead",
+    "Networks",
+    "Policy",
+    "Pooling",
+    "RandomPolicy",
+    "Reader",
+    "Recurrent",
+    "StaticPolicy",
+]

@@ -1,0 +1,61 @@
+"""Multilayer perceptrons. Networks compute in 32 bits, whatever the simulator uses."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, PRNGKeyArray
+
+# The paper's layers are ReLUs that start as PyTorch's do; ours are SiLUs that keep unit variance.
+Style = Literal["silu", "relu"]
+
+
+@jax.custom_jvp
+def silu(x: Array) -> Array:
+    """`jax.nn.silu`, but with one tanh and one saved slope, which is quicker on a CPU."""
+    return x * sigmoid(x)
+
+
+@silu.defjvp
+def _silu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (tangent,) = primals, tangents
+    gate = sigmoid(x)
+    return x * gate, tangent * (gate * (1 + x * (1 - gate)))
+
+
+def sigmoid(x: Array) -> Array:
+    return 0.5 + 0.5 * jnp.tanh(0.5 * x)
+
+
+def linear(
+    inputs: int, outputs: int, *, style: Style, rngs: nnx.Rngs, gain: float = 1.0
+) -> nnx.Linear:
+    limit = gain * ((1 if style == "relu" else 3) / inputs) ** 0.5
+
+    def uniform(key: PRNGKeyArray, shape: Sequence[int], dtype: Any = jnp.float32) -> Array:
+        return jax.random.uniform(key, shape, dtype, -limit, limit)
+
+    kernel_init: Any = uniform
+    bias_init = kernel_init if style == "relu" else nnx.initializers.zeros
+    return nnx.Linear(inputs, outputs, kernel_init=kernel_init, bias_init=bias_init, rngs=rngs)
+
+
+class MLP(nnx.Module):
+    """Layers of the given `sizes`, inputs first. The last is linear, and starts `gain` as large."""
+
+    def __init__(
+        self, sizes: Sequence[int], *, rngs: nnx.Rngs, style: Style = "silu", gain: float = 1.0
+    ) -> None:
+        self.style = style
+        *hidden, last = itertools.pairwise(sizes)
+        layers = [linear(*pair, style=style, rngs=rngs) for pair in hidden]
+        self.layers = nnx.List([*layers, linear(*last, style=style, rngs=rngs, gain=gain)])
+
+    def __call__(self, x: Array) -> Array:
+        *hidden, last = self.layers
+        for layer in hidden:
+            x = silu(layer(x)) if self.style == "silu" else jax.nn.relu(layer(x))
+        return last(x)

@@ -1,0 +1,107 @@
+"""The learnt posterior: a mixture of Gaussians over z, given a summary of the history."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jidad.coordinates import Coordinates, Z
+from jidad.networks.encoders import Summary
+from jidad.networks.layers import MLP, Style
+
+_LOG_PRECISION_CAP = 10.0  # a soft one; without it long runs diverge
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mixture:
+    """Gaussians, averaged over the orderings of interchangeable parameters.
+
+    Component k whitens z by diag(exp(log_precisions[:, k])) (I + N), where N is strictly upper
+    triangular and its b-th diagonal is `bands[b - 1, :-b, k]`. Components lie on the last axis,
+    where a CPU's vector instructions run.
+    """
+
+    log_weights: Float[Array, " components"]
+    means: Float[Array, "size components"]
+    log_precisions: Float[Array, "size components"]
+    bands: Float[Array, "bands size components"]
+    orderings: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+
+    def log_prob(self, z: Z) -> Array:
+        orderings = np.array(self.orderings)
+        errors = (z[orderings] if len(orderings) > 1 else z[None])[..., None] - self.means
+        whitened = errors
+        for offset, band in enumerate(self.bands, 1):
+            whitened += band * jnp.pad(errors[:, offset:], ((0, 0), (0, offset), (0, 0)))
+        whitened *= jnp.exp(self.log_precisions)
+        terms = self.log_weights + jnp.sum(self.log_precisions - whitened**2 / 2, axis=1)
+        constant = len(z) * math.log(2 * math.pi) / 2 + math.log(len(orderings))
+        return jax.nn.logsumexp(terms) - constant
+
+    def sample(
+        self, key: PRNGKeyArray, count: int
+    ) -> tuple[Float[Array, "count size"], Int[Array, " count"]]:
+        """Draws, which are differentiable given their components; and those components."""
+        choice_key, noise_key = jax.random.split(key)
+        size, components = self.means.shape
+        component_share, ordering_share = jax.random.uniform(choice_key, (2, count))
+        edges = jnp.cumsum(jnp.exp(self.log_weights))[:-1]
+        chosen = (component_share >= edges[:, None]).sum(axis=0)
+        picks = jax.nn.one_hot(chosen, components, dtype=jnp.float32)
+
+        def pick(array: Array) -> Array:
+            return jnp.einsum("...k,nk->...n", array, picks, precision="highest")
+
+        def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            error = row[0] - jnp.sum(row[1] * later, axis=0)
+            return jnp.concatenate([error[None], later])[: len(later)], error
+
+        noise = jax.random.normal(noise_key, (size, count), jnp.float32)
+        rows = noise * jnp.exp(-pick(self.log_precisions)), pick(self.bands).swapaxes(0, 1)
+        later = jnp.zeros((len(self.bands), count), jnp.float32)
+        draws = (pick(self.means) + jax.lax.scan(substitute, later, rows, reverse=True)[1]).T
+        if len(self.orderings) > 1:
+            orderings = jnp.array(self.orderings)[(ordering_share * len(self.orderings)).astype(int)]
+            draws = jnp.take_along_axis(draws, orderings, axis=1)
+        return draws, chosen
+
+    def widened(self, factor: float) -> "Mixture":
+        return dataclasses.replace(self, log_precisions=self.log_precisions - math.log(factor))
+
+
+class MixtureHead(nnx.Module):
+    """Maps a summary of `width` numbers to a `Mixture`."""
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        width: int,
+        hidden: Sequence[int],
+        components: int,
+        *,
+        rngs: nnx.Rngs,
+        style: Style = "silu",
+    ) -> None:
+        self.size, self.components = coordinates.size, components
+        # Covariances are full up to 14 parameters, and banded beyond, to keep the cost linear.
+        self.bands = min(self.size - 1, max(4, 200 // self.size))
+        self.orderings = tuple(map(tuple, coordinates.orderings().tolist()))
+        outputs = components * (1 + self.size * (2 + self.bands))
+        self.mlp = MLP([width, *hidden, outputs], style=style, gain=0.3, rngs=rngs)
+
+    def __call__(self, summary: Summary) -> Mixture:
+        rows = self.mlp(summary).reshape(-1, self.components)
+        logits, means, log_precisions, bands = jnp.split(rows, [1, 1 + self.size, 1 + 2 * self.size])
+        return Mixture(
+            jax.nn.log_softmax(logits[0]),
+            means,
+            _LOG_PRECISION_CAP * jnp.tanh(log_precisions / _LOG_PRECISION_CAP),
+            bands.reshape(self.bands, self.size, self.components),
+            self.orderings,
+        )

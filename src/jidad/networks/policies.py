@@ -1,0 +1,112 @@
+"""Policies: rules that choose the next design from what has been seen."""
+
+import abc
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, PRNGKeyArray
+
+from jidad.networks.layers import MLP, Style
+from jidad.networks.reader import Memory, Reader
+from jidad.task import Task
+
+
+class Policy(nnx.Module, abc.ABC):
+    """A policy for one experiment, as three pure functions of a `Memory`."""
+
+    task: Task
+
+    def start(self, key: PRNGKeyArray) -> Memory:
+        """The memory before any outcome. The key is all the randomness that the policy gets."""
+        return Memory.empty(self.task)
+
+    @abc.abstractmethod
+    def design(self, memory: Memory) -> Array:
+        """The next design, in the model's units."""
+
+    def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
+        """The memory after an outcome. `design` is the one used, which may not be the one asked."""
+        return memory.after(design, memory.state)
+
+
+class RandomPolicy(Policy):
+    """Designs drawn at random from the design space."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    def start(self, key: PRNGKeyArray) -> Memory:
+        return Memory.empty(self.task, self.task.design_space.sample(key, self.task.horizon))
+
+    def design(self, memory: Memory) -> Array:
+        return self.task.design_space.nearest(memory.state[memory.step], memory.previous)
+
+
+class EqualIntervalPolicy(RandomPolicy):
+    """Evenly spaced designs."""
+
+    def start(self, key: PRNGKeyArray) -> Memory:
+        designs = self.task.design_space.equal_intervals(self.task.horizon)
+        return Memory.empty(self.task, jnp.asarray(designs, float))
+
+
+class StaticPolicy(Policy):
+    """Designs that are learnt, but do not depend on the outcomes."""
+
+    def __init__(self, task: Task, *, rngs: nnx.Rngs) -> None:
+        self.task = task
+        # Steps that all start from one design tend to stay together, in a poor local optimum.
+        spread = task.design_space.spread(rngs.params(), task.horizon)
+        self.plan = nnx.Param(spread.astype(jnp.float32))
+
+    def design(self, memory: Memory) -> Array:
+        return self.task.design_space.constrain(self.plan[memory.step], memory.previous)
+
+
+class AdaptivePolicy(Policy):
+    """A network from the summary of the history to the next design.
+
+    Args:
+        reader: summarises the history.
+        hidden: the sizes of the hidden layers.
+        knows_step: whether each step has an embedding of its own, and a planned design that the
+            network adjusts. If not, as in the paper, only the first design is a free parameter.
+    """
+
+    def __init__(
+        self,
+        reader: Reader,
+        hidden: Sequence[int],
+        *,
+        rngs: nnx.Rngs,
+        style: Style = "silu",
+        knows_step: bool = True,
+    ) -> None:
+        task, width = reader.task, reader.encoder.width
+        self.task, self.reader, self.knows_step = task, reader, knows_step
+        space, steps = task.design_space, task.horizon if knows_step else 1
+        sizes = [width, *hidden, math.prod(space.shape)]
+        self.mlp = MLP(sizes, style=style, gain=0.1 if knows_step else 1.0, rngs=rngs)
+        plan = space.spread(rngs.params(), steps).astype(jnp.float32)
+        self.plan = nnx.Param(plan if knows_step else jnp.zeros_like(plan))
+        if knows_step:
+            self.embeddings = nnx.Param(jnp.zeros((steps, width), jnp.float32))
+
+    def start(self, key: PRNGKeyArray) -> Memory:
+        return self.reader.start()
+
+    def design(self, memory: Memory) -> Array:
+        space, summary = self.task.design_space, self.reader.summarise(memory)
+        if self.knows_step:
+            adjustment = self.mlp(summary + self.embeddings[memory.step]).reshape(space.shape)
+            free = self.plan[memory.step] + adjustment
+        else:
+            later = self.mlp(summary).reshape(space.shape)
+            free = jax.lax.select(memory.step == 0, self.plan[0], later)
+        return space.constrain(free, memory.previous)
+
+    def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
+        return self.reader.observe(memory, design, outcome)

@@ -1,0 +1,139 @@
+"""Recipes: the networks' sizes and the optimiser's settings, as data."""
+
+import dataclasses
+import functools
+from typing import Any, Literal
+
+import jax
+import msgspec
+import optax
+
+from jidad.errors import JidadError, require_count
+
+Sizes = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class EncoderRecipe:
+    """A history encoder: its kind, the hidden layers that read a pair, and its width."""
+
+    kind: Literal["recurrent", "attention", "pooling", "lstm", "concatenation"] = "recurrent"
+    hidden: Sizes = (128,)
+    width: int = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How to train. The defaults are the `fast` recipe; `docs/methods.md` gives their reasons.
+
+    Attributes:
+        name: a label, for reports.
+        encoder: the policy's encoder.
+        critic_encoder: that of the critic and posterior, or `None` to share the policy's.
+        policy_hidden: the hidden layers from a summary to a design.
+        head_hidden: those from a summary to the critic's embedding or to the posterior.
+        theta_hidden: those from a parameter to its embedding.
+        embedding: the size of the critic's embeddings.
+        components: the Gaussians in the posterior.
+        as_published: whether networks are the paper's: ReLUs, unscaled histories, a dot-product
+            critic, and a policy that is not told the step.
+        batch: the histories in a step.
+        contrastive: the parameters that each history is contrasted with, in InfoNCE, NWJ and DAD.
+        proposals: likewise in sLACE, where they come from the posterior.
+        slipped: the share of histories whose designs stray from those asked for.
+        partial: the share of histories that are also judged after a random number of steps.
+        optimiser: "muon" (with gradients clipped to a norm of 1) or "adam".
+        learning_rate: the largest step size.
+        weight_decay: Muon's.
+        schedule: "anneal" falls to zero with the budget. "plateau" multiplies by `decay` when the
+            bound stalls, and "exponential" does so every 1,000 steps.
+        decay: see `schedule`.
+        head_start: the share of the budget in which the critic trains alone, on random designs.
+        starts: how many initialisations are tried briefly before the best goes on.
+        remat: whether to recompute each step of a rollout in the gradient, to save memory.
+        steps: the budget if none is given; `None` is two minutes.
+        inner_steps: the steps in each of the variational method's optimisations.
+    """
+
+    name: str = "fast"
+    encoder: EncoderRecipe = EncoderRecipe()
+    critic_encoder: EncoderRecipe | None = None
+    policy_hidden: Sizes = (64,)
+    head_hidden: Sizes = (128, 128)
+    theta_hidden: Sizes = (64, 64)
+    embedding: int = 16
+    components: int = 8
+    as_published: bool = False
+    batch: int = 128
+    contrastive: int = 2047
+    proposals: int = 15
+    slipped: float = 0.125
+    partial: float = 0.25
+    optimiser: Literal["muon", "adam"] = "muon"
+    learning_rate: float = 5e-3
+    weight_decay: float = 0.02
+    schedule: Literal["anneal", "plateau", "exponential"] = "anneal"
+    decay: float = 1.0
+    head_start: float = 0.0
+    starts: int = 3
+    remat: bool = False
+    steps: int | None = None
+    inner_steps: int = 100
+
+    def __post_init__(self) -> None:
+        for name in ("embedding", "components", "proposals", "starts", "inner_steps"):
+            require_count(name, getattr(self, name))
+        require_count("batch", self.batch, least=2)
+        require_count("contrastive", self.contrastive, least=self.batch - 1)
+        for name in ("slipped", "partial", "head_start", "weight_decay", "decay"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise JidadError(f"{name} must be between 0 and 1; got {getattr(self, name)}.")
+        if not self.learning_rate > 0:
+            raise JidadError(f"learning_rate must be positive; got {self.learning_rate}.")
+
+    def replace(self, **changes: Any) -> "Recipe":
+        """This recipe with some settings changed, and their types checked."""
+        if unknown := set(changes) - {field.name for field in dataclasses.fields(self)}:
+            raise JidadError(f"A recipe has no setting {sorted(unknown)}; see help(jidad.Recipe).")
+        try:
+            return msgspec.convert(msgspec.to_builtins(self) | msgspec.to_builtins(changes), Recipe)
+        except (msgspec.ValidationError, TypeError) as error:
+            raise JidadError(f"This recipe cannot be used: {error}.") from error
+
+
+@functools.cache
+def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
+    """The recipe's optimiser. It is the same object each time, so that `step` compiles once."""
+    rate: Any = recipe.learning_rate
+    if recipe.schedule == "anneal":  # the fall is `step`'s rate, which can follow the clock
+        rate = optax.linear_schedule(rate / 100, rate, 100)
+    elif recipe.schedule == "exponential":
+        rate = optax.exponential_decay(rate, 1000, recipe.decay, staircase=True)
+    if recipe.optimiser == "adam":
+        parts = [optax.adam(rate)]
+    else:
+        muon = optax.contrib.muon(
+            rate,
+            beta=0.9,
+            weight_decay=recipe.weight_decay,
+            consistent_rms=0.2,
+            muon_weight_dimension_numbers=_weight_matrices,
+        )
+        parts = [optax.clip_by_global_norm(1.0), muon]
+    if recipe.schedule == "plateau":
+        # PyTorch's patience of 5 is Optax's 6, and a relative tolerance misreads a negative loss.
+        plateau = optax.contrib.reduce_on_plateau(
+            recipe.decay, patience=6, rtol=0.0, atol=1e-4, accumulation_size=400
+        )
+        parts.append(plateau)
+    return optax.chain(*parts)
+
+
+def _weight_matrices(params: Any) -> Any:
+    """Left to itself, Muon would also orthogonalise planned designs and step embeddings."""
+
+    def numbers(path: Any, leaf: Any) -> Any:
+        is_matrix = "kernel" in jax.tree_util.keystr(path) and min(leaf.shape) > 1
+        return optax.contrib.MuonDimensionNumbers() if is_matrix else None
+
+    return jax.tree.map_with_path(numbers, params)
