@@ -77,6 +77,10 @@ class Coordinates:
         """The prior's log density of z."""
         return (model.log_prior(self.decode(z)) + self.log_jacobian(z)).astype(jnp.float32)
 
+    def contains(self, theta: Theta) -> Array:
+        inside = [block.support.contains(block.of(theta)).all() for block in self.blocks]
+        return jnp.stack(inside).all()
+
     def orderings(self) -> np.ndarray:
         """Permutations of z that leave the model unchanged, as a group; the identity is first."""
         return _orderings(self.blocks)
@@ -116,7 +120,9 @@ def fit_coordinates(model: BaseModel, draws: Theta) -> Coordinates:
         Block(name, array.shape[1:], *support_of(model, name, array), name in swapped)
         for name, array in arrays.items()
     )
-    if any(b.interchangeable and isinstance(b.support, Simplex) and len(b.shape) < 2 for b in blocks):
+    if any(
+        b.interchangeable and isinstance(b.support, Simplex) and len(b.shape) < 2 for b in blocks
+    ):
         raise ModelError("The shares of a simplex cannot be interchangeable; leave them out.")
     free = np.asarray(jax.jit(jax.vmap(lambda theta: _free(blocks, theta)))(draws), float)
     orderings = _orderings(blocks)

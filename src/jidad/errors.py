@@ -2,11 +2,13 @@
 
 import difflib
 import numbers
+import sys
 import sysconfig
 import traceback
 import warnings
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 
 class JidadError(ValueError):
@@ -21,12 +23,30 @@ class TrainingError(JidadError):
     """Training diverged and could not recover."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Training was stopped by a signal, and saved if it had a folder.
+
+    Attributes:
+        signal: the signal's number.
+        run: the run as far as it got.
+    """
+
+    def __init__(self, signal: int, run: Any, folder: Path | None) -> None:
+        saved = f" It is saved in {folder}; resume it to carry on." if folder else ""
+        super().__init__(f"Training stopped at step {run.steps:,}.{saved}")
+        self.signal, self.run = signal, run
+
+
 class JidadWarning(UserWarning):
     """A result that stands, but should be read with care."""
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, JidadWarning, stacklevel=3)
+    """Warns at the caller's own line, so that Python's filters tell one use from another."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jidad."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JidadWarning, stacklevel=level)
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

@@ -103,7 +103,9 @@ def step(
             (params, optimiser_state, old.level + change),
             (old.params, old.optimiser_state, old.level),
         )
-        new = State(params, old.frozen, optimiser_state, old.key, old.count + finite, level, old.graph)
+        new = State(
+            params, old.frozen, optimiser_state, old.key, old.count + finite, level, old.graph
+        )
         return new, Info(info.bound + jnp.where(finite, bound, 0), info.steps + finite, finite)
 
     start = Info(jnp.zeros((), jnp.float32), jnp.zeros((), jnp.int32), jnp.array(True))

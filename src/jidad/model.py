@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -93,6 +94,7 @@ class BaseModel(abc.ABC):
     def log_prior(self, theta: Theta) -> Array:
         return self.prior.log_prob(theta)
 
+    @functools.cached_property
     def refined(self) -> "BaseModel":
         """This model with its most exact simulator."""
         if self.fine_simulate is None:

@@ -52,7 +52,9 @@ class VariationalPolicy(Policy):
 
     def design(self, memory: Memory) -> Array:
         belief, space, model = memory.state, self.task.design_space, self.model
-        start_key, climb_key, judge_key = jax.random.split(jax.random.fold_in(belief.key, 2 * memory.step), 3)
+        start_key, climb_key, judge_key = jax.random.split(
+            jax.random.fold_in(belief.key, 2 * memory.step), 3
+        )
 
         def information(free: Array, key: PRNGKeyArray) -> Array:
             theta_key, outcome_key = jax.random.split(key)
@@ -60,7 +62,9 @@ class VariationalPolicy(Policy):
             thetas = jax.vmap(self.task.coordinates.decode)(self._draw(theta_key, *belief[2:]))
             keys = jax.random.split(outcome_key, self.recipe.batch)
             outcomes, _ = jax.vmap(model.advance, (0, 0, None, None))(keys, thetas, design, None)
-            scores = jax.vmap(lambda y: log_likelihoods(model, History(design[None], y[None]), thetas))
+            scores = jax.vmap(
+                lambda y: log_likelihoods(model, History(design[None], y[None]), thetas)
+            )
             return bounds.spce(scores(outcomes)).mean()
 
         # Against poor local optima, the climb starts from the best of several scattered designs.
@@ -74,7 +78,9 @@ class VariationalPolicy(Policy):
         # Filling the future with this pair keeps the padding's likelihood, and gradient, finite.
         future = jnp.arange(self.task.horizon) >= memory.step
         history = jax.tree.map(
-            lambda rows, row: jax.vmap(jnp.where, (0, None, 0))(future, row.astype(rows.dtype), rows),
+            lambda rows, row: jax.vmap(jnp.where, (0, None, 0))(
+                future, row.astype(rows.dtype), rows
+            ),
             belief.history,
             History(design, outcome),
         )
@@ -82,10 +88,14 @@ class VariationalPolicy(Policy):
         def elbo(gaussian: tuple[Array, Array], key: PRNGKeyArray) -> Array:
             z = self._draw(key, *gaussian)
             log_prior = jax.vmap(lambda z: coordinates.log_prior(self.model, z))(z)
-            fit = log_likelihoods(self.model, history, jax.vmap(coordinates.decode)(z), memory.step + 1)
+            fit = log_likelihoods(
+                self.model, history, jax.vmap(coordinates.decode)(z), memory.step + 1
+            )
             return jnp.mean(log_prior + fit) + gaussian[1].sum()
 
-        gaussian = self._climb(elbo, belief[2:], jax.random.fold_in(belief.key, 2 * memory.step + 1))
+        gaussian = self._climb(
+            elbo, belief[2:], jax.random.fold_in(belief.key, 2 * memory.step + 1)
+        )
         return memory.after(design, _Belief(belief.key, history, *gaussian))
 
     def _draw(self, key: PRNGKeyArray, mean: Array, log_scale: Array) -> Array:
@@ -103,4 +113,6 @@ class VariationalPolicy(Policy):
             updates, state = optimiser.update(jax.grad(lambda p: -objective(p, key))(point), state)
             return (optax.apply_updates(point, updates), state), None
 
-        return jax.lax.scan(advance, (start, optimiser.init(start)), jax.random.split(key, steps))[0][0]
+        return jax.lax.scan(advance, (start, optimiser.init(start)), jax.random.split(key, steps))[
+            0
+        ][0]

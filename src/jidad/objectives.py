@@ -54,7 +54,9 @@ class BoundObjective:
             values = surrogates = self._spce(batch, contrast_key)
             if networks.posterior is not None:  # it learns from the policy, but does not steer it
                 fixed = jax.lax.stop_gradient(batch)
-                surrogates = jnp.append(values, self._judge(networks, fixed, contrast_key, cut_key)[0])
+                surrogates = jnp.append(
+                    values, self._judge(networks, fixed, contrast_key, cut_key)[0]
+                )
         else:
             surrogates, values, known = self._judge(networks, batch, contrast_key, cut_key)
         surrogate = surrogates.sum() / size
@@ -72,9 +74,15 @@ class BoundObjective:
             slips = jnp.where(rank < 1, jnp.minimum(1, 1.5 * (1 - rank)), 0)
 
         def one(key: PRNGKeyArray, slip: Array | None) -> Trajectory:
-            return trajectory(key, self.model, policy, task.horizon, slip=slip, remat=self.recipe.remat)
+            return trajectory(
+                key, self.model, policy, task.horizon, slip=slip, remat=self.recipe.remat
+            )
 
-        return jax.vmap(one)(split_over(self.mesh, jax.random.split(key, 3)[0], size), slips)
+        return jax.vmap(one)(split_over(self.mesh, self.batch_key(key), size), slips)
+
+    @staticmethod
+    def batch_key(key: PRNGKeyArray) -> PRNGKeyArray:
+        return jax.random.split(key, 3)[0]
 
     @property
     def _slipped(self) -> int:
@@ -121,7 +129,9 @@ class BoundObjective:
         count = self.recipe.contrastive + 1 - self.recipe.batch
         return jax.vmap(self.model.sample_theta)(jax.random.split(key, count))
 
-    def _contrast(self, networks: Networks, summaries: Summaries, z: Zs, key: PRNGKeyArray) -> Array:
+    def _contrast(
+        self, networks: Networks, summaries: Summaries, z: Zs, key: PRNGKeyArray
+    ) -> Array:
         assert networks.critic is not None
         others = jax.vmap(networks.policy.task.coordinates.encode)(self._contrastive_thetas(key))
         scores = networks.critic(summaries, jnp.concatenate([z, others]))

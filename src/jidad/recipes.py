@@ -1,12 +1,9 @@
 """Recipes: the networks' sizes and the optimiser's settings, as data."""
 
 import dataclasses
-import functools
 from typing import Any, Literal
 
-import jax
 import msgspec
-import optax
 
 from jidad.errors import JidadError, require_count
 
@@ -99,41 +96,3 @@ class Recipe:
             return msgspec.convert(msgspec.to_builtins(self) | msgspec.to_builtins(changes), Recipe)
         except (msgspec.ValidationError, TypeError) as error:
             raise JidadError(f"This recipe cannot be used: {error}.") from error
-
-
-@functools.cache
-def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
-    """The recipe's optimiser. It is the same object each time, so that `step` compiles once."""
-    rate: Any = recipe.learning_rate
-    if recipe.schedule == "anneal":  # the fall is `step`'s rate, which can follow the clock
-        rate = optax.linear_schedule(rate / 100, rate, 100)
-    elif recipe.schedule == "exponential":
-        rate = optax.exponential_decay(rate, 1000, recipe.decay, staircase=True)
-    if recipe.optimiser == "adam":
-        parts = [optax.adam(rate)]
-    else:
-        muon = optax.contrib.muon(
-            rate,
-            beta=0.9,
-            weight_decay=recipe.weight_decay,
-            consistent_rms=0.2,
-            muon_weight_dimension_numbers=_weight_matrices,
-        )
-        parts = [optax.clip_by_global_norm(1.0), muon]
-    if recipe.schedule == "plateau":
-        # PyTorch's patience of 5 is Optax's 6, and a relative tolerance misreads a negative loss.
-        plateau = optax.contrib.reduce_on_plateau(
-            recipe.decay, patience=6, rtol=0.0, atol=1e-4, accumulation_size=400
-        )
-        parts.append(plateau)
-    return optax.chain(*parts)
-
-
-def _weight_matrices(params: Any) -> Any:
-    """Left to itself, Muon would also orthogonalise planned designs and step embeddings."""
-
-    def numbers(path: Any, leaf: Any) -> Any:
-        is_matrix = "kernel" in jax.tree_util.keystr(path) and min(leaf.shape) > 1
-        return optax.contrib.MuonDimensionNumbers() if is_matrix else None
-
-    return jax.tree.map_with_path(numbers, params)

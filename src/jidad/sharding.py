@@ -36,4 +36,6 @@ def replicate(mesh: Mesh | None, tree: PyTree) -> PyTree:
 
 
 def _constrain(mesh: Mesh | None, tree: PyTree, spec: Any) -> PyTree:
-    return tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
+    return (
+        tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
+    )

@@ -41,6 +41,11 @@ class DesignSpace(Described):
     def high(self) -> np.ndarray:
         return self.interval.high
 
+    @property
+    def ordered(self) -> bool:
+        """Whether a design is one number between two finite ends."""
+        return self.low.size == 1 and bool(self.interval.bounded.all())
+
     def origin(self) -> Array:
         """What stands for the previous design at the first step."""
         return jnp.asarray(self.interval.anchor, float)
@@ -75,7 +80,7 @@ class DesignSpace(Described):
 
     def equal_intervals(self, horizon: int) -> np.ndarray:
         """Evenly spaced designs, which only a bounded space of single numbers has."""
-        if self.low.size != 1 or not self.interval.bounded.all():
+        if not self.ordered:
             raise JidadError(
                 "Equal intervals need designs that have an order: one number between two finite "
                 f"ends. {self!r} has no such order; use method 'random' as the baseline."
@@ -101,7 +106,9 @@ class DesignSpace(Described):
         if span is not None:
             self.span = (float(span[0]), float(span[1]))
             if not (self.span[0] < self.span[1] and self.interval.contains(np.array(span)).all()):
-                raise JidadError(f"span must be two increasing values inside the space; got {span}.")
+                raise JidadError(
+                    f"span must be two increasing values inside the space; got {span}."
+                )
 
 
 class Box(DesignSpace):
@@ -131,12 +138,17 @@ class Box(DesignSpace):
         require_choice("kind of random design", random, ("uniform", "normal"))
         self._set_ends(low, high, span)
         self.random = random
-        self.scale, self.center = self._per_element("scale", scale), self._per_element("center", center)
+        self.scale, self.center = (
+            self._per_element("scale", scale),
+            self._per_element("center", center),
+        )
         if (self.scale <= 0).any():
             raise JidadError(f"scale must be positive; got {scale}.")
         self._open = ~self.interval.bounded & ~self.interval.one_sided
         self._stretch = np.where(self._open, self.scale, 1.0)
-        self._shift = np.where(self._open, self.center, np.log(self.scale) * self.interval.one_sided)
+        self._shift = np.where(
+            self._open, self.center, np.log(self.scale) * self.interval.one_sided
+        )
 
     def arguments(self) -> dict[str, Any]:
         sizes = {"scale": self.scale.tolist(), "center": self.center.tolist()}

@@ -2,9 +2,10 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
+from jidad.errors import JidadError, require_choice
 from jidad.model import BaseModel, Origin
 
 Arguments = ParamSpec("Arguments")
@@ -33,3 +34,13 @@ def built_in(
         return made
 
     return register
+
+
+def make_built_in(name: str, arguments: Mapping[str, Any]) -> BaseModel:
+    require_choice("built-in model", name, BUILT_IN)
+    known = inspect.signature(BUILT_IN[name]).parameters
+    if unknown := sorted(set(arguments) - set(known)):
+        raise JidadError(
+            f"{name} has no argument {unknown[0]!r}. It takes: {', '.join(known) or 'none'}."
+        )
+    return BUILT_IN[name](**arguments)

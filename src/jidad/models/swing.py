@@ -23,7 +23,9 @@ NOISE = math.sqrt(STEP * 0.01)
 def pendulum() -> StatefulModel:
     """A mass and a length; a design is a torque, and the outcome the angle and velocity."""
 
-    def simulate(key: PRNGKeyArray, theta: Array, design: Array, state: Array) -> tuple[Array, Array]:
+    def simulate(
+        key: PRNGKeyArray, theta: Array, design: Array, state: Array
+    ) -> tuple[Array, Array]:
         state = jnp.stack(_euler_step(theta, design, *state)) + NOISE * jax.random.normal(key, (2,))
         return state, state
 

@@ -44,7 +44,13 @@ class Recurrent(Encoder):
     """A state that moves towards a candidate, by a gate. Both read the state and the new pair."""
 
     def __init__(
-        self, features: int, hidden: Sequence[int], width: int, *, rngs: nnx.Rngs, style: Style = "silu"
+        self,
+        features: int,
+        hidden: Sequence[int],
+        width: int,
+        *,
+        rngs: nnx.Rngs,
+        style: Style = "silu",
     ) -> None:
         self.width = width
         self.cell = MLP([width + features, *hidden, 2 * width], style=style, rngs=rngs)
@@ -59,7 +65,13 @@ class Pooling(Encoder):
     """The sum of the pairs' embeddings, which ignores their order (Foster et al., 2021)."""
 
     def __init__(
-        self, features: int, hidden: Sequence[int], width: int, *, rngs: nnx.Rngs, style: Style = "silu"
+        self,
+        features: int,
+        hidden: Sequence[int],
+        width: int,
+        *,
+        rngs: nnx.Rngs,
+        style: Style = "silu",
     ) -> None:
         self.width = width
         self.embed = MLP([features, *hidden, width], style=style, rngs=rngs)
@@ -72,10 +84,18 @@ class LSTM(Pooling):
     """Two LSTM layers over the pairs' embeddings, for experiments whose order matters."""
 
     def __init__(
-        self, features: int, hidden: Sequence[int], width: int, *, rngs: nnx.Rngs, style: Style = "silu"
+        self,
+        features: int,
+        hidden: Sequence[int],
+        width: int,
+        *,
+        rngs: nnx.Rngs,
+        style: Style = "silu",
     ) -> None:
         super().__init__(features, hidden, width, style=style, rngs=rngs)
-        self.gates = nnx.List([linear(2 * width, 4 * width, style=style, rngs=rngs) for _ in range(2)])
+        self.gates = nnx.List(
+            [linear(2 * width, 4 * width, style=style, rngs=rngs) for _ in range(2)]
+        )
 
     def initial(self) -> Float[Array, "layer 2 width"]:
         return jnp.zeros((len(self.gates), 2, self.width), jnp.float32)

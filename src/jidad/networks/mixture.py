@@ -1,6 +1,7 @@
 """The learnt posterior: a mixture of Gaussians over z, given a summary of the history."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jidad.coordinates import Coordinates, Z
 from jidad.networks.encoders import Summary
 from jidad.networks.layers import MLP, Style
+from jidad.unrolling import unrolled
 
 _LOG_PRECISION_CAP = 10.0  # a soft one; without it long runs diverge
 
@@ -41,8 +43,35 @@ class Mixture:
             whitened += band * jnp.pad(errors[:, offset:], ((0, 0), (0, offset), (0, 0)))
         whitened *= jnp.exp(self.log_precisions)
         terms = self.log_weights + jnp.sum(self.log_precisions - whitened**2 / 2, axis=1)
-        constant = len(z) * math.log(2 * math.pi) / 2 + math.log(len(orderings))
-        return jax.nn.logsumexp(terms) - constant
+        return jax.nn.logsumexp(terms) - self._constant
+
+    def log_probs(self, z: Float[Array, "count size"]) -> Float[Array, " count"]:
+        """`log_prob` of many points, one Gaussian at a time, with the points on the fast axis."""
+
+        def add(total: Array, component: Mixture) -> tuple[Array, None]:
+            def log_density(z: Z) -> Array:
+                errors = z - component.means
+                whitened = errors
+                for offset, band in enumerate(component.bands, 1):
+                    whitened += band * jnp.append(errors[offset:], jnp.zeros(offset, z.dtype))
+                return -jnp.sum((whitened * precisions) ** 2) / 2
+
+            precisions = jnp.exp(component.log_precisions)
+            constant = component.log_weights + component.log_precisions.sum()
+            return jnp.logaddexp(
+                total, constant + jax.vmap(unrolled(log_density), -1)(columns)
+            ), None
+
+        columns = jnp.concatenate([z[:, np.array(ordering)] for ordering in self.orderings]).T
+        components = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self)
+        total, _ = jax.lax.scan(add, jnp.full(columns.shape[1], -jnp.inf, z.dtype), components)
+        return (
+            functools.reduce(jnp.logaddexp, jnp.split(total, len(self.orderings))) - self._constant
+        )
+
+    @property
+    def _constant(self) -> float:
+        return len(self.orderings[0]) * math.log(2 * math.pi) / 2 + math.log(len(self.orderings))
 
     def sample(
         self, key: PRNGKeyArray, count: int
@@ -67,12 +96,11 @@ class Mixture:
         later = jnp.zeros((len(self.bands), count), jnp.float32)
         draws = (pick(self.means) + jax.lax.scan(substitute, later, rows, reverse=True)[1]).T
         if len(self.orderings) > 1:
-            orderings = jnp.array(self.orderings)[(ordering_share * len(self.orderings)).astype(int)]
+            orderings = jnp.array(self.orderings)[
+                (ordering_share * len(self.orderings)).astype(int)
+            ]
             draws = jnp.take_along_axis(draws, orderings, axis=1)
         return draws, chosen
-
-    def widened(self, factor: float) -> "Mixture":
-        return dataclasses.replace(self, log_precisions=self.log_precisions - math.log(factor))
 
 
 class MixtureHead(nnx.Module):
@@ -97,7 +125,9 @@ class MixtureHead(nnx.Module):
 
     def __call__(self, summary: Summary) -> Mixture:
         rows = self.mlp(summary).reshape(-1, self.components)
-        logits, means, log_precisions, bands = jnp.split(rows, [1, 1 + self.size, 1 + 2 * self.size])
+        logits, means, log_precisions, bands = jnp.split(
+            rows, [1, 1 + self.size, 1 + 2 * self.size]
+        )
         return Mixture(
             jax.nn.log_softmax(logits[0]),
             means,

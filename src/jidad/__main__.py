@@ -1,0 +1,5 @@
+import sys
+
+from jidad.cli import main
+
+sys.exit(main())

@@ -1,0 +1,54 @@
+"""Whether a model is usable, and whether it is the one that a run was trained on."""
+
+import numpy as np
+
+from jidad.errors import ModelError
+from jidad.likelihood_check import require_agreement
+from jidad.methods import NO_GRADIENT
+from jidad.model import BaseModel
+from jidad.task import Task
+from jidad.trial import Report, try_model
+
+
+def check(model: BaseModel, horizon: int = 5) -> Report:
+    """Tries a model on random designs. Raises `ModelError`, with the remedy, if it is unusable."""
+    report = examine(model, horizon)
+    if report.task.discrete and not model.has_likelihood:
+        raise ModelError(NO_GRADIENT)
+    return report
+
+
+def examine(model: BaseModel, horizon: int) -> Report:
+    """`check`, without asking for a gradient, which not every method needs."""
+    report, draws = try_model(model, horizon)
+    if model.has_likelihood:
+        require_agreement(model, report.task.coordinates, draws)
+    return report
+
+
+def difference_in_form(saved: Task, task: Task) -> str | None:
+    """What would stop networks made for one task from being used on the other."""
+    forms = {
+        "design space": lambda task: task.design_space,
+        "outcome shape": lambda task: task.outcome_shape,
+        "parameter shape": lambda task: {
+            b.name or "theta": b.shape for b in task.coordinates.blocks
+        },
+    }
+    for name, form in forms.items():
+        if form(saved) != form(task):
+            return f"its {name} is {form(task)}, not {form(saved)}"
+    return None
+
+
+def difference_in_draws(saved: Task, task: Task) -> str | None:
+    """Trial runs share their keys, so a changed prior or simulator shows in the fitted scales."""
+    parts = {
+        "prior draws different parameters": (saved.coordinates, task.coordinates),
+        "simulator gives different outcomes": (saved.outcome_scaling, task.outcome_scaling),
+    }
+    for difference, pair in parts.items():
+        old, new = (np.array([part.center, part.scale]) for part in pair)  # type: ignore[attr-defined]
+        if old.shape != new.shape or (abs(new - old) > 1e-3 * old[1]).any():
+            return f"its {difference}"
+    return None

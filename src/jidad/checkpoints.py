@@ -1,0 +1,78 @@
+"""Named arrays on disk. This is the only module that knows Orbax."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+from jaxtyping import PyTree
+
+Arrays = dict[str, np.ndarray]
+
+
+def write(path: Path, arrays: Arrays) -> None:
+    with _checkpointer() as checkpointer:
+        checkpointer.save(path.resolve(), args=ocp.args.PyTreeSave(arrays))
+
+
+def read(path: Path) -> Arrays:
+    with _checkpointer() as checkpointer:
+        return {
+            name: np.asarray(array) for name, array in checkpointer.restore(path.resolve()).items()
+        }
+
+
+def checksum(arrays: Arrays) -> str:
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.dtype.name}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def flatten(prefix: str, tree: PyTree) -> Arrays:
+    """A tree's arrays by name, on the host. Empty ones are left out, since Orbax rejects them."""
+    leaves = {_name(prefix, path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {
+        name: np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        for name, leaf in leaves.items()
+        if leaf.size
+    }
+
+
+def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
+    """Inverts `flatten`. Raises `KeyError` or `ValueError` if the arrays do not fit `like`."""
+
+    def restore(path: Any, leaf: Any) -> Any:
+        if not leaf.size:
+            return np.zeros(leaf.shape, leaf.dtype)
+        array = arrays[_name(prefix, path)]
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(array)
+        if array.shape != leaf.shape:
+            raise ValueError(f"{_name(prefix, path)} has shape {array.shape}, not {leaf.shape}")
+        return jax.device_put(array.astype(leaf.dtype))
+
+    return jax.tree.map_with_path(restore, like)
+
+
+def _checkpointer() -> Any:
+    # Weights are replicated, so each process can read alone, and one can write for all.
+    index = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=index, active_processes={index}, barrier_sync_key_prefix=f"jidad{index}"
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def _name(prefix: str, path: Any) -> str:
+    # NNX wraps each array in a variable, whose attribute has been renamed between versions.
+    words = jax.tree_util.keystr(path, simple=True, separator="-").split("-")
+    return "-".join([prefix, *(word for word in words if word not in ("value", "raw_value", ""))])
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -1,0 +1,83 @@
+"""Models named on the command line: a built-in name, or `file.py:name`."""
+
+import ast
+import contextlib
+import importlib.util
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jidad.errors import JidadError, ModelError, describe
+from jidad.model import BaseModel
+
+
+def find_model(name: str, settings: Sequence[str] | None = None) -> BaseModel:
+    arguments = dict(map(_setting, settings or ()))
+    file, colon, attribute = name.rpartition(":")
+    if name.endswith(".py"):
+        file, attribute = name, "model"
+    elif not colon:
+        from jidad.models.catalogue import make_built_in  # late, since distrax is slow to import
+
+        return make_built_in(name, arguments)
+    path = Path(file).expanduser()
+    if not path.is_file():
+        raise JidadError(f"{path} does not exist. Give a built-in model's name, or file.py:name.")
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # standard output is for results
+            return _from_file(path, attribute, arguments)
+    except _Missing:
+        raise
+    except Exception as error:  # the user's own code, which may raise anything
+        raise ModelError(f"{path} failed. {describe(error)}") from error
+
+
+def usual_horizon(model: BaseModel, horizon: int | None) -> int:
+    if horizon is not None:
+        return horizon
+    if model.origin is None:
+        return 5
+    from jidad.models.catalogue import HORIZONS
+
+    return HORIZONS[model.origin.name]
+
+
+class _Missing(JidadError):
+    """The file ran, but does not hold what was asked for."""
+
+
+def _from_file(path: Path, attribute: str, arguments: dict[str, Any]) -> BaseModel:
+    sys.path.insert(0, str(path.resolve().parent))  # as for a script, so that its neighbours import
+    spec = importlib.util.spec_from_file_location(f"_jidad_model_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise _Missing(f"{path} is not a Python file. Give file.py:name.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    if not hasattr(module, attribute):
+        models = [name for name, value in vars(module).items() if isinstance(value, BaseModel)]
+        raise _Missing(
+            f"{path} has no {attribute!r}. Its models are: {', '.join(models) or 'none'}."
+        )
+    found = getattr(module, attribute)
+    if isinstance(found, BaseModel) and arguments:
+        raise _Missing(
+            f"--set needs a function that makes a model, but {attribute} is already one."
+        )
+    found = found(**arguments) if callable(found) else found
+    if not isinstance(found, BaseModel):
+        raise _Missing(
+            f"{attribute} in {path} gives a {type(found).__name__}. Name a jidad.Model, or a "
+            "function that returns one."
+        )
+    return found
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise JidadError(f"--set takes NAME=VALUE; got {text!r}.")
+    try:
+        return name.strip(), ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name.strip(), value

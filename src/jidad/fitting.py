@@ -1,0 +1,49 @@
+"""Fitting a posterior to a policy that stays as it is, to serve as a proposal or a critic."""
+
+import jax
+import numpy as np
+from flax import nnx
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jidad import learning
+from jidad.budgets import annealed
+from jidad.errors import TrainingError
+from jidad.model import BaseModel
+from jidad.networks import MixtureHead, Networks, Reader, Recurrent
+from jidad.objectives import BoundObjective
+from jidad.optimisers import optimiser_for
+from jidad.recipes import Recipe
+from jidad.sharding import replicate
+
+FIT_STEPS = 3000
+_RECIPE = Recipe(slipped=0.0, partial=0.0625)
+_CALLS = 50
+
+
+def fit_posterior(
+    key: PRNGKeyArray, model: BaseModel, networks: Networks, steps: int, mesh: Mesh | None = None
+) -> Networks:
+    """The same policy with a posterior of its own, which starts from the one it has, if any."""
+    task, optimiser = networks.policy.task, optimiser_for(_RECIPE)
+
+    def start(key: PRNGKeyArray, networks: Networks) -> learning.State:
+        rngs, encoder = nnx.Rngs(key), _RECIPE.encoder
+        if networks.posterior is not None:
+            reader, posterior = nnx.clone(networks.reader), networks.posterior
+        else:
+            sizes = Reader.features(task), encoder.hidden, encoder.width
+            reader = Reader(task, Recurrent(*sizes, rngs=rngs))
+            head = encoder.width, _RECIPE.head_hidden, _RECIPE.components
+            posterior = MixtureHead(task.coordinates, *head, rngs=rngs)
+        joined = Networks(networks.policy, reader=reader, posterior=posterior)
+        trainable = nnx.All(nnx.Param, nnx.Not(nnx.PathContains("policy")))
+        return learning.init(rngs.params(), joined, optimiser, trainable)
+
+    state = jax.jit(start)(replicate(mesh, key), networks)
+    objective = BoundObjective(model, "barber-agakov", _RECIPE, trains_policy=False, mesh=mesh)
+    for index, count in enumerate(np.diff(np.linspace(0, steps, _CALLS + 1).astype(int)).tolist()):
+        state, info = learning.step(state, objective, optimiser, count, annealed(index / _CALLS))
+        if not info.finite:
+            raise TrainingError("Fitting a posterior met NaN. Run `jidad check` on the model.")
+    return state.networks

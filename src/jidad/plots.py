@@ -1,0 +1,192 @@
+"""Figures. Each function draws on the Matplotlib axes that it is given, or new ones, and returns them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jidad.calibration import Calibration
+from jidad.display import printable
+from jidad.errors import JidadError
+from jidad.evaluation import Estimate
+from jidad.history import History
+from jidad.model import Theta
+from jidad.posteriors import Posterior
+from jidad.runs import Run
+from jidad.trajectories import trajectory
+from jidad.trial import outcomes_and_gradients
+
+__all__ = ["calibration", "comparison", "designs", "panels", "posterior", "search", "training"]
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>"
+
+
+def panels(count: int, figure: Figure | None = None) -> list[Axes]:
+    """A grid of `count` axes, in a new figure or in one that is resized to hold them."""
+    figure = figure or _new_figure()
+    across = min(count, 4)
+    down = math.ceil(count / across)
+    figure.set_size_inches(0.6 + 2.6 * across, 0.3 + 2.3 * down)
+    return [figure.add_subplot(down, across, index + 1) for index in range(count)]
+
+
+def training(runs: Run | Mapping[str, Run], ax: Axes | None = None) -> Axes:
+    """The bound against wall time, for one run or for several by name."""
+    ax, named = _axes(ax), {runs.method: runs} if isinstance(runs, Run) else runs
+    lines = [
+        ax.plot(run.curve["seconds"], run.curve["bound"], color=_colour(index))[0]
+        for index, run in enumerate(named.values())
+    ]
+    low, high = ax.get_ylim()
+    ax.set(xlabel="Wall time (s)", ylabel="Training bound (nats)", xlim=(0, None))
+    ax.set_ylim(max(low, -1) if high > 0 else low, high)  # an untrained critic can score anything
+    ax.legend(lines, map(_text, named), frameon=False)
+    return ax
+
+
+def comparison(estimates: Mapping[str, Estimate], ax: Axes | None = None) -> Axes:
+    """Each method's lower bound as a bar with two standard errors, and its upper bound as a mark."""
+    ax, values = _axes(ax), list(estimates.values())
+    rows, errors = np.arange(len(values)), [2 * value.lower_se for value in values]
+    lowers = [value.lower for value in values]
+    ax.barh(rows, lowers, 0.6, xerr=errors, color=_COLOURS[5], label="Lower bound ± 2 s.e.")
+    if uppers := [
+        (v.upper, row) for v, row in zip(values, rows, strict=True) if v.upper is not None
+    ]:
+        ax.scatter(*zip(*uppers, strict=True), 250, _COLOURS[3], "|", label="Upper bound")
+    ax.set_yticks(rows, list(map(_text, estimates)))
+    ax.set(xlabel="Information gain (nats)", ylim=(len(values) - 0.5, -0.5))
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def search(theta: Theta, history: History, ax: Axes | None = None) -> Axes:
+    """One location-finding experiment in two dimensions, over the signal that it measured."""
+    from jidad.models.location import log_signal
+
+    sources, path = np.asarray(theta), np.asarray(history.designs)
+    if sources.ndim != 2 or sources.shape[1] != 2 or path.shape[1:] != (2,):
+        raise JidadError(
+            "A search can be drawn for one location-finding history in two dimensions."
+        )
+    ax, reach = _axes(ax), 1.2 * max(abs(sources).max(), abs(path).max(), 1.5)
+    line = np.linspace(-reach, reach, 200)
+    grid = np.stack(np.meshgrid(line, line), axis=-1)
+    field = jax.jit(jnp.vectorize(lambda point: log_signal(theta, point), signature="(d)->()"))(
+        grid
+    )
+    image = ax.imshow(field, "Blues", origin="lower", extent=(-reach, reach, -reach, reach), vmax=6)
+    ax.figure.colorbar(image, ax=ax, label="Log signal", extend="max")
+    ax.plot(*path.T, "o-", color=_COLOURS[1], mec="black", ms=12, lw=1, label="Designs, in order")
+    for step, point in enumerate(path, 1):
+        ax.text(*point, str(step), ha="center", va="center_baseline", fontsize=7)  # type: ignore[call-arg]
+    ax.plot(*sources.T, "*", color="white", mec="black", ms=13, zorder=4, label="Sources")
+    ax.set(xlabel="x1", ylabel="x2")
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def designs(run: Run, thetas: Mapping[str, Theta], ax: Axes | None = None, seed: int = 0) -> Axes:
+    """The designs that a policy picks for each named theta, on its median response and quartiles."""
+    model, task = run.model, run.task
+    if (
+        model is None
+        or task.design_space.shape
+        or task.outcome_shape
+        or not task.design_space.ordered
+    ):
+        raise JidadError(
+            "This needs the run's model, with one bounded number as design and one as outcome."
+        )
+    ax, keys = _axes(ax), jax.random.split(jax.random.key(seed), 256)
+    grid = np.linspace(task.design_space.low, task.design_space.high, 201)[1:]
+    roll = jax.jit(
+        lambda key, theta: trajectory(key, model.refined, run.policy, run.horizon, theta=theta)
+    )
+    handles = []
+    for index, given in enumerate(thetas.values()):
+        theta = jax.tree.map(jnp.asarray, given, is_leaf=lambda value: not isinstance(value, dict))
+        copies = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(keys)), theta)
+        outcomes, _ = outcomes_and_gradients(
+            model, keys, copies, np.tile(grid, (len(keys), 1)), 0.0
+        )
+        low, middle, high = np.quantile(outcomes, [0.25, 0.5, 0.75], axis=0)
+        ax.plot(grid, middle, color=_colour(index))
+        ax.fill_between(grid, low, high, color=_colour(index), alpha=0.2, lw=0)
+        marker = _MARKERS[index % len(_MARKERS)]
+        handles += ax.plot(
+            *roll(keys[index], theta).history, marker, color=_colour(index), mec="black"
+        )
+    ax.set(xlabel=_text(task.design_columns[0].label), ylabel=_text(task.outcome_columns[0].label))
+    ax.legend(handles, map(_text, thetas), frameon=False)
+    return ax
+
+
+def posterior(
+    posterior: Posterior, axes: Sequence[Axes] | None = None, truth: Theta | None = None
+) -> Sequence[Axes]:
+    """Each parameter's density, with its 90% interval shaded and the `truth` marked if given."""
+    axes = panels(len(posterior.columns)) if axes is None else axes
+    draws, intervals = posterior.draws(jax.random.key(0), 20_000), posterior.intervals()
+    truths = {} if truth is None else posterior.named(truth)
+    for ax, column in zip(axes, posterior.columns, strict=True):
+        values = draws[column.name]
+        ax.axvspan(*intervals[column.name], color="0.9", label="90% interval")
+        ax.hist(
+            values, 40, tuple(np.quantile(values, [0.002, 0.998])), density=True, color=_COLOURS[0]
+        )
+        if truths:
+            ax.axvline(truths[column.name], color=_COLOURS[3], ls="--", label="Truth")
+        ax.set(xlabel=_text(column.label), yticks=[])
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+    axes[0].set_ylabel("Posterior density")
+    axes[0].legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1)
+    )
+    return axes
+
+
+def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
+    """How far each parameter's ranks are from uniform. Right posteriors stay inside the band."""
+    ax, shares = _axes(ax), np.linspace(0, 1, 201)
+    handles: list[Any] = [ax.axhspan(-calibration.tolerance, calibration.tolerance, color="0.9")]
+    for index, ranks in enumerate(calibration.ranks.values()):
+        handles += ax.plot(
+            shares, np.mean(ranks <= shares[:, None], axis=1) - shares, color=_colour(index)
+        )
+    ax.set(
+        xlabel="Posterior quantile",
+        ylabel="Share of truths below it, less the quantile",
+        xlim=(0, 1),
+    )
+    ax.legend(
+        handles, ["Chance (99.9%)", *map(_text, calibration.ranks)], ncols=2, fontsize="small"
+    )
+    return ax
+
+
+def _new_figure() -> Figure:
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(5.5, 4), layout="constrained")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return _new_figure().subplots() if ax is None else ax
+
+
+def _colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def _text(text: str) -> str:
+    """A user's words, which Matplotlib would read as mathematics between dollar signs."""
+    return printable(text).replace("$", r"\$")

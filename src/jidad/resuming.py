@@ -1,0 +1,68 @@
+"""Carrying on from a checkpoint, and refusing to where the result would be a different run."""
+
+from typing import Any
+
+from jidad import checking, checkpoints
+from jidad.budgets import Budget
+from jidad.checkpoints import Arrays
+from jidad.errors import JidadError
+from jidad.methods import Settings
+from jidad.model import BaseModel
+from jidad.records import Record
+from jidad.sharding import replicate
+from jidad.stepping import Stepper
+from jidad.supervision import Supervisor
+
+_REMEDY = "Resume with the run's own settings, or train into another folder."
+
+
+def require_same_settings(
+    saved: Record, model: BaseModel, settings: Settings, budget: Budget
+) -> None:
+    def described(origin: Any, settings: Settings, budget: Budget) -> dict[str, Any]:
+        name = f"{origin.name} {origin.arguments}" if origin else "a user's own"
+        recipe = {f"recipe's {key}": value for key, value in vars(settings.recipe).items()}
+        return {
+            "model": name,
+            **vars(settings),
+            "recipe": settings.recipe.name,
+            "budget": budget,
+            **recipe,
+        }
+
+    before, now = (
+        described(saved.origin, saved.settings, saved.budget),
+        described(model.origin, settings, budget),
+    )
+    if differences := [
+        f"{key} was {before[key]}, not {now[key]}" for key in now if before[key] != now[key]
+    ]:
+        raise JidadError(f"Cannot resume: the {'; the '.join(differences[:3])}. {_REMEDY}")
+
+
+def require_same_model(saved: Record, record: Record) -> None:
+    if saved.precision != record.precision:
+        raise JidadError(
+            f"Cannot resume: the precision was {saved.precision}, not {record.precision}. {_REMEDY}"
+        )
+    tasks = saved.task, record.task
+    if difference := checking.difference_in_form(*tasks) or checking.difference_in_draws(*tasks):
+        raise JidadError(f"Cannot resume: the model has changed; {difference}. {_REMEDY}")
+
+
+def supervisor_for(stepper: Stepper, record: Record, arrays: Arrays | None) -> Supervisor:
+    """A supervisor at the start of training, or where the checkpoint's `arrays` left off."""
+    if arrays is None:
+        state = best = stepper.fresh(0)
+    else:
+        try:
+            states = [
+                checkpoints.unflatten(name, arrays, stepper.like) for name in ("state", "best")
+            ]
+        except (KeyError, ValueError) as error:
+            raise JidadError(
+                f"Cannot resume: the optimiser's state does not fit ({error}). Use the library "
+                f"versions that began the run: {record.libraries}."
+            ) from error
+        state, best = replicate(stepper.mesh, states)
+    return Supervisor(record.settings.recipe, stepper.fresh, state, best, record.progress)

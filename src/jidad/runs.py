@@ -1,0 +1,316 @@
+"""A trained policy with all that goes with it: evaluating, saving, loading and using it."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jidad import calibration, checking, checkpoints, evaluation, storage
+from jidad.budgets import Round
+from jidad.checkpoints import Arrays
+from jidad.errors import JidadError, ModelError, require_count, warn
+from jidad.experiments import Experiment, Kernel
+from jidad.files import read_history, recording
+from jidad.fitting import FIT_STEPS, fit_posterior
+from jidad.history import History
+from jidad.inference import Inference
+from jidad.keys import stream
+from jidad.methods import METHODS, build_networks
+from jidad.model import BaseModel
+from jidad.networks import Networks, Policy
+from jidad.novelty import Reference, make_reference, reference_size
+from jidad.posteriors import Posterior
+from jidad.recipes import Recipe
+from jidad.records import Record
+from jidad.supervision import Point
+from jidad.task import Task
+
+PathLike = str | os.PathLike[str]
+
+_POOL = 2**18  # numbers stored from the prior, for a posterior from a critic with no model
+_DRAWS = {"network": 20_000, "prior": 200_000}
+
+
+class Run:
+    """What `train` returns and `load` reads.
+
+    Attributes:
+        networks: the policy, with its critic or posterior.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        networks: Networks,
+        model: BaseModel | None,
+        stored: Arrays | None = None,
+    ) -> None:
+        self.networks = networks
+        self._record, self._given_model, self._stored = record, model, stored or {}
+
+    @property
+    def policy(self) -> Policy:
+        return self.networks.policy
+
+    @functools.cached_property
+    def model(self) -> BaseModel | None:
+        """The model; `None` for a user's own, if the run was loaded without it."""
+        return self._given_model or _rebuild(self._record)
+
+    @property
+    def task(self) -> Task:
+        return self._record.task
+
+    @property
+    def horizon(self) -> int:
+        return self._record.settings.horizon
+
+    @property
+    def method(self) -> str:
+        return self._record.settings.method
+
+    @property
+    def bound(self) -> str:
+        return self._record.settings.bound
+
+    @property
+    def recipe(self) -> Recipe:
+        return self._record.settings.recipe
+
+    @property
+    def seed(self) -> int:
+        return self._record.settings.seed
+
+    @property
+    def steps(self) -> int:
+        """The steps that training took."""
+        return self._record.progress.steps
+
+    @property
+    def seconds(self) -> float:
+        """The wall time that training took, compilation included."""
+        return self._record.progress.seconds
+
+    @property
+    def finished(self) -> bool:
+        return self._record.progress.finished
+
+    @property
+    def schedule(self) -> tuple[Round, ...]:
+        """Pass it to `train`, with the same settings, to repeat this run exactly."""
+        return self._record.progress.schedule
+
+    @property
+    def curve(self) -> dict[str, np.ndarray]:
+        """The training curve, as columns: step, fraction, seconds, bound and rate."""
+        table = np.array(self._record.progress.curve, float).reshape(-1, len(Point._fields))
+        return dict(zip(Point._fields, table.T, strict=True))
+
+    def __repr__(self) -> str:
+        return f"Run(method={self.method!r}, horizon={self.horizon}, steps={self.steps}, seed={self.seed})"
+
+    def evaluate(
+        self,
+        *,
+        estimator: str = "auto",
+        histories: int | None = None,
+        contrastive: int | None = None,
+        seed: int | None = None,
+        fit_steps: int = FIT_STEPS,
+        mesh: Mesh | None = None,
+    ) -> evaluation.Estimate:
+        """Bounds the information gain, on keys that training never used. See `jidad.evaluate`."""
+        model, networks = self._require_model("evaluate"), self.networks
+        key, fit_key = jax.random.split(self._key("evaluation", seed))
+        # A fixed policy is as good after one step as after many, but its critic is not.
+        fixed = not METHODS[self.method].trains_policy
+        if fixed and not model.has_likelihood and self.steps < fit_steps and estimator != "spce":
+            networks = fit_posterior(fit_key, model, networks, fit_steps)
+        options = {"histories": histories, "contrastive": contrastive, "fit_steps": fit_steps}
+        return evaluation.evaluate(key, model, networks, estimator=estimator, mesh=mesh, **options)  # type: ignore[arg-type]
+
+    def calibrate(
+        self,
+        *,
+        experiments: int = 2000,
+        steps: int | None = None,
+        move: calibration.Move | None = None,
+        correct: bool = True,
+        draws: int = 4000,
+        seed: int | None = None,
+    ) -> calibration.Calibration:
+        """Checks the posteriors on simulated experiments, whose truth is known.
+
+        Args:
+            experiments: how many to simulate.
+            steps: after how many steps to take the posterior; by default all.
+            move: `(key, design) -> design`, the design really used when one is asked for.
+            correct: whether to weight posteriors by the likelihood, where there is one.
+            draws: the weighted draws behind each posterior.
+            seed: for the simulations; by default the run's.
+        """
+        model, steps = self._require_model("calibrate"), self.horizon if steps is None else steps
+        require_count("experiments", experiments, least=20)
+        require_count("draws", draws, least=20)
+        require_count("steps", steps, least=0)
+        if steps > self.horizon:
+            raise JidadError(f"steps must be at most the horizon, {self.horizon}; got {steps}.")
+        how = Inference.best(model, self.networks, self.bound, correct)
+        key = self._key("calibration", seed)
+        return calibration.calibrate(
+            key, model, how, self.networks, experiments, steps, draws, move
+        )
+
+    def start(
+        self, history: History | PathLike | None = None, *, seed: int | None = None
+    ) -> Experiment:
+        """A live experiment: a new one, or one that carries on from a history or a history file.
+
+        `seed` matters only to policies that are random; by default it is the run's.
+        """
+        experiment = Experiment(self._kernel, self._key("experiment", seed), self._infer)
+        if isinstance(history, str | os.PathLike):
+            history = read_history(history, self.task)
+        if history is not None:
+            designs, outcomes = history
+            if len(designs) != len(outcomes) or len(designs) > self.horizon:
+                raise JidadError(
+                    f"The history has {len(designs)} designs and {len(outcomes)} outcomes. It "
+                    f"needs as many of each, and at most the horizon of {self.horizon}."
+                )
+            for design, outcome in zip(np.asarray(designs), np.asarray(outcomes), strict=True):
+                experiment.tell(outcome, design)
+        return experiment
+
+    @contextlib.contextmanager
+    def record(self, path: PathLike, *, seed: int | None = None) -> Iterator[Experiment]:
+        """`start` from a history file, which each `tell` then adds to before it returns."""
+        with recording(Path(path), self.task) as (history, append):
+            experiment = self.start(history, seed=seed)
+            experiment._record = append
+            try:
+                yield experiment
+            finally:
+                experiment._record = _refuse_after_closing
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes the run to a folder. One that holds a run is refused, unless `overwrite` is set."""
+        folder, arrays = Path(path).expanduser(), self._arrays()
+        if jax.process_index() == 0:
+            with storage.claim(folder, overwrite, "pass overwrite=True"):
+                storage.write(folder, self._record, arrays)
+
+    def _arrays(self) -> Arrays:
+        arrays = self._stored | checkpoints.flatten("networks", nnx.state(self.networks))
+        arrays |= checkpoints.flatten("reference", self._reference)
+        if self.networks.critic and not self.networks.posterior and "pool" not in arrays:
+            arrays["pool"] = np.asarray(_prior_pool(self._require_model("save"), self.task))
+        return arrays
+
+    @functools.cached_property
+    def _reference(self) -> Reference:
+        if "reference-limits" in self._stored:
+            return Reference(*(self._stored[f"reference-{name}"] for name in Reference._fields))  # type: ignore[arg-type]
+        count = 128 if self.method == "variational" else reference_size(self.task)
+        return make_reference(
+            self._key("reference"), self._require_model("start"), self.policy, count
+        )
+
+    @functools.cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.policy, self._reference, self._key("experiment"))
+
+    def _infer(self, history: History, *, correct: bool, draws: int | None) -> Posterior:
+        how = Inference.best(self.model, self.networks, self.bound, correct)
+        count = _DRAWS[how.proposal] if draws is None else draws
+        require_count("draws", count, least=2)
+        if (
+            how.weight != "likelihood"
+            and not self.recipe.partial
+            and len(history.designs) < self.horizon
+        ):
+            warn(
+                f"Recipe {self.recipe.name!r} trains on whole histories only, so this posterior of "
+                "an unfinished one may be wrong. Use recipe 'fast' for posteriors along the way."
+            )
+        pool = self._stored.get("pool") if self.model is None else None
+        return Posterior(self._key("posterior"), how, self.networks, history, count, pool)
+
+    def _key(self, purpose: str, seed: int | None = None) -> PRNGKeyArray:
+        return stream(self.seed if seed is None else seed, purpose)
+
+    def _require_model(self, action: str) -> BaseModel:
+        if self.model is None:
+            raise JidadError(
+                f"A saved run holds no code, so to {action} it needs its model back. Use "
+                "jidad.load(path, model=...), or --model file.py:name."
+            )
+        return self.model
+
+
+def load(path: PathLike, model: BaseModel | None = None) -> Run:
+    """Reads a saved run. Nothing in the folder is executed, so a stranger's run is safe to open.
+
+    Args:
+        path: the run's folder.
+        model: a user's own model, to evaluate the run or to correct its posteriors.
+    """
+    folder = Path(path).expanduser()
+    record, arrays = storage.read(folder)
+    same_built_in = record.origin is not None and getattr(model, "origin", None) == record.origin
+    if model is not None and not same_built_in:
+        task = checking.examine(model, record.task.horizon).task
+        if difference := checking.difference_in_form(record.task, task):
+            raise ModelError(f"This is not the model of {folder}: {difference}. Pass that model.")
+        comparable = record.precision == jnp.result_type(float).name
+        if comparable and (difference := checking.difference_in_draws(record.task, task)):
+            warn(f"This model is not the one that {folder} was trained on: {difference}.")
+    if not record.progress.finished:
+        warn(
+            f"{folder} is only {record.progress.fraction:.0%} trained. Finish it with "
+            "`jidad train --resume`, or resume=True."
+        )
+    return restore(record, arrays, model)
+
+
+def restore(record: Record, arrays: Arrays, model: BaseModel | None) -> Run:
+    if record.settings.method == "variational":
+        model = model or _rebuild(record)
+    try:
+        graph, like = nnx.split(
+            nnx.eval_shape(
+                lambda: build_networks(jax.random.key(0), record.task, record.settings, model)
+            )
+        )
+        networks = nnx.merge(graph, checkpoints.unflatten("networks", arrays, like))
+    except (KeyError, ValueError, TypeError) as error:
+        raise JidadError(
+            f"The run's weights do not fit its run.json ({error}). Train again."
+        ) from error
+    return Run(record, networks, model, arrays)
+
+
+def _rebuild(record: Record) -> BaseModel | None:
+    if record.origin is None:
+        return None
+    from jidad.models.catalogue import make_built_in  # late, since distrax is slow to import
+
+    return make_built_in(record.origin.name, record.origin.arguments)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _prior_pool(model: BaseModel, task: Task) -> jax.Array:
+    keys = jax.random.split(jax.random.key(0), _POOL // task.coordinates.size)
+    return jax.vmap(lambda key: task.coordinates.encode(model.sample_theta(key)))(keys)
+
+
+def _refuse_after_closing(row: np.ndarray) -> None:
+    raise JidadError("The history file is closed. Tell outcomes inside `with run.record(path)`.")

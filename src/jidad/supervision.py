@@ -1,0 +1,175 @@
+"""What happens between rounds: trying several starts, and recovering from a collapse."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from jidad.budgets import Round, annealed
+from jidad.errors import TrainingError, warn
+from jidad.learning import Info, State
+from jidad.recipes import Recipe
+
+_START_SHARE = 0.04  # of the budget, for each start
+_START_STEPS = (300, 1000)  # fewer steps cannot rank the starts, and more are a waste
+_SETTLED = 64  # steps before a state's level can be trusted
+_MOST_SETBACKS = 6
+
+
+class Point(NamedTuple):
+    """A point of the training curve: one round."""
+
+    step: int  # the steps taken when it ended
+    fraction: float  # of the budget
+    seconds: float
+    bound: float | None  # the round's mean, in nats
+    rate: float  # the share of the recipe's learning rate
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """All that training must remember to resume, apart from arrays.
+
+    Attributes:
+        curve: the finished rounds.
+        current: the round under way, of which `owed` steps remain.
+        start: which start is being tried; `None` once the best has been chosen.
+        start_steps: how long each start is tried for, once the first has shown it.
+        best_level: the level of the best state so far.
+        setbacks: how often training has gone back to that state, halving its rate each time.
+    """
+
+    curve: tuple[Point, ...] = ()
+    current: Round | None = None
+    owed: int = 0
+    seconds: float = 0.0
+    start: int | None = 0
+    start_steps: int | None = None
+    best_level: float | None = None
+    setbacks: int = 0
+    finished: bool = False
+
+    @property
+    def steps(self) -> int:
+        return self.curve[-1].step if self.curve else 0
+
+    @property
+    def fraction(self) -> float:
+        return self.curve[-1].fraction if self.curve else 0.0
+
+    @property
+    def schedule(self) -> tuple[Round, ...]:
+        before = [0, *(point.step for point in self.curve)]
+        pairs = zip(self.curve, before, strict=False)
+        return tuple(Round(point.step - earlier, point.fraction) for point, earlier in pairs)
+
+
+@dataclasses.dataclass
+class Supervisor:
+    """Steers training round by round. No decision here reads the clock.
+
+    Attributes:
+        recipe: gives the schedule and the number of starts.
+        fresh: makes the untrained state of a start, from its index.
+        state: where training is.
+        best: the state to fall back on.
+        progress: the rest.
+    """
+
+    recipe: Recipe
+    fresh: Callable[[int], State]
+    state: State
+    best: State
+    progress: Progress
+    _total: float = 0.0  # of the bound over the steps of this round
+    _counted: int = 0
+
+    @property
+    def rate(self) -> float:
+        progress, share = self.progress, 1.0
+        if self.recipe.schedule == "anneal" and progress.current:
+            share = annealed((progress.fraction + progress.current.fraction) / 2)
+        return share / 2**progress.setbacks
+
+    @property
+    def in_head_start(self) -> bool:
+        return self.progress.fraction < self.recipe.head_start
+
+    def begin(self, current: Round) -> None:
+        self.update(current=current, owed=current.steps)
+        self._total, self._counted = 0.0, 0
+
+    def accept(self, state: State, info: Info, seconds: float) -> None:
+        """Takes in some of a round's steps, and judges the round if that was the last of them."""
+        self.state, taken = state, int(info.steps)
+        if taken:
+            self._total, self._counted = (
+                self._total + taken * float(info.bound),
+                self._counted + taken,
+            )
+        self.update(owed=self.progress.owed - taken if info.finite else 0, seconds=seconds)
+        if not self.progress.owed:
+            self._end_round(bool(info.finite))
+
+    def update(self, **changes: object) -> None:
+        self.progress = dataclasses.replace(self.progress, **changes)  # type: ignore[arg-type]
+
+    def _end_round(self, finite: bool) -> None:
+        before, was_head_start = self.progress, self.in_head_start
+        assert before.current is not None
+        bound = self._total / self._counted if self._counted else None
+        bound = bound if bound is not None and math.isfinite(bound) else None
+        steps, fraction = before.steps + before.current.steps, before.current.fraction
+        point = Point(steps, fraction, round(before.seconds, 3), bound, self.rate)
+        self.update(curve=(*before.curve, point), current=None)
+
+        level, best_level = float(self.state.level), before.best_level
+        if not finite:
+            self._fall_back("met NaN or infinity")
+        elif best_level is None or was_head_start != self.in_head_start:
+            self.best = self.state
+            self.update(best_level=min(bound or 0.0, 0.0) - 1)  # well below an untrained network
+        elif level > best_level and self.state.count >= _SETTLED:
+            self.best = self.state
+            self.update(best_level=level)
+        elif level < best_level - max(0.5, 0.1 * abs(best_level)) and not before.start:
+            self._fall_back(f"collapsed from {best_level:.2f} to {level:.2f} nats")
+        self._choose_start()
+
+    def _fall_back(self, reason: str) -> None:
+        progress = self.progress
+        untrained = progress.fraction >= 1 and self.best.count < _SETTLED
+        if progress.setbacks >= _MOST_SETBACKS or untrained:
+            raise TrainingError(
+                f"Training {reason} at step {progress.steps:,}, and did not recover. Run `jidad "
+                "check` on the model; if it passes, lower the recipe's learning_rate."
+            )
+        warn(
+            f"Training {reason} at step {progress.steps:,}. It went back to its best state, and "
+            "carries on at half the learning rate."
+        )
+        key = jax.random.fold_in(self.best.key, 2**31 - 1 - progress.setbacks)
+        self.state = dataclasses.replace(self.best, key=key)
+        self.update(setbacks=progress.setbacks + 1, start=None)
+
+    def _choose_start(self) -> None:
+        progress, count = self.progress, int(self.state.count)
+        if progress.start is None:
+            return
+        if progress.start_steps is None:
+            if progress.fraction < _START_SHARE and count < _START_STEPS[1]:
+                return
+            if count < _START_STEPS[0] or self.recipe.starts == 1:
+                self.update(start=None)
+                return
+            self.update(start_steps=count)
+        elif count < progress.start_steps and progress.fraction < 0.5:
+            return
+        if progress.start + 1 < self.recipe.starts and progress.fraction < 0.5:
+            self.state = self.fresh(progress.start + 1)
+            self.update(start=progress.start + 1)
+        else:
+            self.state = self.best
+            self.update(start=None)
