@@ -34,6 +34,11 @@ class Budget:
             return f"a schedule of {sum(steps for steps, _ in self.schedule):,} steps"
         return f"{self.steps:,} steps" if self.steps else f"{self.minutes:g} min"
 
+    @property
+    def ample(self) -> bool:
+        """Whether it is long enough for wider networks to pay."""
+        return (self.minutes or 0) > 5 or (self.steps or 0) > 30_000
+
     def next_round(self, done: Sequence[Round], seconds: float, pace: float) -> Round | None:
         """The round after those `done`, at `seconds` of wall time and `pace` seconds a step."""
         if self.schedule is not None:

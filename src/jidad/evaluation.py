@@ -19,7 +19,7 @@ from jidad.model import BaseModel, Theta
 from jidad.myopic import VariationalPolicy
 from jidad.networks import Networks
 from jidad.sharding import default_mesh, replicate
-from jidad.trial import require_finite
+from jidad.validity import require_finite
 
 ESTIMATORS = {
     "spce": "sPCE/sNMC",

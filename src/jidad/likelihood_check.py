@@ -16,7 +16,8 @@ from jidad.coordinates import Coordinates
 from jidad.errors import ModelError
 from jidad.history import History
 from jidad.model import BaseModel, Model, Theta
-from jidad.trial import Draws, show
+from jidad.trial import Draws
+from jidad.validity import show
 
 _THRESHOLD = 5.5  # standard errors
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 from flax import nnx
 from jaxtyping import PRNGKeyArray
 
@@ -47,9 +48,15 @@ class Settings:
 
 
 def choose(
-    model: BaseModel, horizon: int, method: str, bound: str | None, recipe: str | Recipe, seed: int
+    model: BaseModel,
+    horizon: int,
+    method: str,
+    bound: str | None,
+    recipe: str | Recipe,
+    seed: int,
+    ample: bool = False,
 ) -> Settings:
-    """Fills in the defaults, and refuses what cannot work. It compiles nothing."""
+    """Fills in the defaults, for a budget that is `ample` or not, and refuses what cannot work."""
     require_count("horizon", horizon)
     require_count("seed", seed, least=0)
     if seed >= 2**31:
@@ -68,18 +75,29 @@ def choose(
     if recipe == "paper":
         recipe = paper_recipe(model.origin and model.origin.name, method, bound)
     elif not isinstance(recipe, Recipe):
-        recipe = _fast_recipe(method)
+        recipe = _fast_recipe(method, ample or _parameter_count(model) > 8)
     if recipe.head_start and METHODS[method].policy == "adaptive" and not recipe.critic_encoder:
         raise JidadError("A head start needs a critic with its own encoder; set critic_encoder.")
     return Settings(int(horizon), method, bound, recipe, int(seed))
 
 
-def _fast_recipe(method: str) -> Recipe:
+def _fast_recipe(method: str, wide: bool) -> Recipe:
+    """Narrow networks learn more in a short time; wide ones, in a long time or of many things."""
     if method == "variational":
         return Recipe(batch=64, learning_rate=0.1)
-    if not METHODS[method].trains_policy:  # only a posterior is left to learn
-        return Recipe(starts=1, steps=3000)
-    return Recipe()
+    recipe = Recipe()
+    if wide:
+        recipe = Recipe(encoder=EncoderRecipe(hidden=(128,), width=64), head_hidden=(128, 128))
+    # A policy that is fixed leaves only a posterior to learn.
+    return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)
+
+
+def _parameter_count(model: BaseModel) -> int:
+    try:
+        theta = jax.eval_shape(lambda: model.sample_theta(jax.random.key(0)))
+    except Exception:  # the trial run says what is wrong with the prior
+        return 0
+    return sum(leaf.size for leaf in jax.tree.leaves(theta))
 
 
 def _require_sound(model: BaseModel, horizon: int, method: str, bound: str) -> None:

@@ -13,9 +13,7 @@ from jaxtyping import Array
 from jidad.recipes import Recipe
 
 _WARM_UP = 100  # steps
-_ROWS = 32
-_NS = 5
-_BETA = 0.9
+_TILE_ROWS = 32
 
 
 @functools.cache
@@ -30,7 +28,7 @@ def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
         parts = [optax.adam(rate)]
     else:
         parts = [
-            tiled_muon(_ROWS, recipe.encoder.hidden[-1]),
+            tiled_muon(_TILE_ROWS, max(recipe.head_hidden, default=_TILE_ROWS)),
             optax.add_decayed_weights(recipe.weight_decay, _is_matrix),
             optax.scale_by_learning_rate(rate),
         ]
@@ -49,22 +47,14 @@ def tiled_muon(rows: int, columns: int) -> optax.GradientTransformation:
     On whole matrices, Muon's orthogonalisation takes a third of a step on a CPU, and each matrix
     compiles a loop of its own. Tiles of one shape go through one loop, at a fraction of the cost.
     """
-    numbers = {"tiles": optax.contrib.MuonDimensionNumbers(1, 2)}
-    inner = optax.chain(
-        optax.clip_by_global_norm(1.0),
-        optax.partition(
-            {
-                "muon": optax.contrib.scale_by_muon(
-                    ns_steps=_NS,
-                    beta=_BETA,
-                    nesterov=True,
-                    weight_dimension_numbers=lambda p: jax.tree.map(lambda _: numbers["tiles"], p),
-                ),
-                "adam": optax.scale_by_adam(nesterov=True),
-            },
-            ("muon", "adam"),
-        ),
+    axes = optax.contrib.MuonDimensionNumbers(1, 2)
+    muon = optax.contrib.scale_by_muon(
+        beta=0.9,
+        nesterov=True,
+        weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: axes, tree),
     )
+    parts = {"muon": muon, "adam": optax.scale_by_adam(nesterov=True)}
+    inner = optax.chain(optax.clip_by_global_norm(1.0), optax.partition(parts, tuple(parts)))
 
     def pack(tree: Any) -> tuple[Array, Array]:
         pairs = list(zip(jax.tree.leaves(tree), jax.tree.leaves(_is_matrix(tree)), strict=True))

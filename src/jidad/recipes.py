@@ -15,8 +15,8 @@ class EncoderRecipe:
     """A history encoder: its kind, the hidden layers that read a pair, and its width."""
 
     kind: Literal["recurrent", "attention", "pooling", "lstm", "concatenation"] = "recurrent"
-    hidden: Sizes = (128,)
-    width: int = 64
+    hidden: Sizes = (64,)
+    width: int = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Recipe:
     encoder: EncoderRecipe = EncoderRecipe()
     critic_encoder: EncoderRecipe | None = None
     policy_hidden: Sizes = (64,)
-    head_hidden: Sizes = (128, 128)
+    head_hidden: Sizes = (64, 64)
     theta_hidden: Sizes = (64, 64)
     embedding: int = 16
     components: int = 8

@@ -110,7 +110,7 @@ class Run:
 
     @property
     def curve(self) -> dict[str, np.ndarray]:
-        """The training curve, as columns: step, fraction, seconds, bound and rate."""
+        """The training curve, as columns: step, fraction, seconds, bound, level and rate."""
         table = np.array(self._record.progress.curve, float).reshape(-1, len(Point._fields))
         return dict(zip(Point._fields, table.T, strict=True))
 

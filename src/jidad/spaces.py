@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jidad.errors import JidadError, require_choice
 from jidad.supports import Described, Interval
@@ -67,8 +67,10 @@ class DesignSpace(Described):
         """The designs of one experiment under the random policy."""
 
     @abc.abstractmethod
-    def spread(self, key: PRNGKeyArray, horizon: int) -> Float[Array, "horizon *design"]:
-        """Unconstrained designs scattered over the space, for training to start from."""
+    def spread(
+        self, key: PRNGKeyArray, horizon: int, width: ArrayLike = 1.0
+    ) -> Float[Array, "horizon *design"]:
+        """Unconstrained designs for training to start from, scattered by `width` about the middle."""
 
     @abc.abstractmethod
     def perturb(self, design: Array, previous: Array, slip: Slip) -> Array:
@@ -176,10 +178,12 @@ class Box(DesignSpace):
         shares = jax.random.uniform(key, (horizon, *self.shape), minval=1e-7)
         return self.constrain(self._quantile(shares), self.origin())
 
-    def spread(self, key: PRNGKeyArray, horizon: int) -> Float[Array, "horizon *design"]:
+    def spread(
+        self, key: PRNGKeyArray, horizon: int, width: ArrayLike = 1.0
+    ) -> Float[Array, "horizon *design"]:
         # A Latin hypercube: each element visits every one of `horizon` equally likely slices.
         order, within = jax.random.uniform(key, (2, horizon, *self.shape))
-        return self._quantile((jnp.argsort(order, axis=0) + 0.1 + 0.8 * within) / horizon)
+        return width * self._quantile((jnp.argsort(order, axis=0) + 0.1 + 0.8 * within) / horizon)
 
     def _quantile(self, shares: Array) -> Array:
         """The unconstrained design below which the random policy puts these shares."""
@@ -273,9 +277,11 @@ class IncreasingTimes(DesignSpace):
             shares = jax.nn.sigmoid(10 * shares - 5)
         return self.low + self._width * shares
 
-    def spread(self, key: PRNGKeyArray, horizon: int) -> Float[Array, " horizon"]:
+    def spread(
+        self, key: PRNGKeyArray, horizon: int, width: ArrayLike = 1.0
+    ) -> Float[Array, " horizon"]:
         # Taking 1/(n + 1) of what remains, with n times to go, spaces them evenly.
-        return jax.random.normal(key, (horizon,)) / 2 - jnp.log(jnp.arange(horizon, 0, -1))
+        return width * jax.random.normal(key, (horizon,)) / 2 - jnp.log(jnp.arange(horizon, 0, -1))
 
     def perturb(self, design: Array, previous: Array, slip: Slip) -> Array:
         return self.nearest(design + _RELATIVE_SLIP * slip[0] * (design - self.low), previous)

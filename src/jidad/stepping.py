@@ -6,9 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jidad import learning
 from jidad.keys import stream
@@ -18,9 +19,12 @@ from jidad.methods import METHODS, Settings, build_networks
 from jidad.model import BaseModel
 from jidad.objectives import BoundObjective
 from jidad.optimisers import optimiser_for
+from jidad.planning import first_plan
+from jidad.recipes import Recipe
 from jidad.sharding import replicate
 from jidad.task import Task
-from jidad.trial import outcomes_and_gradients, require_finite
+from jidad.trial import outcomes_and_gradients, try_model
+from jidad.validity import require_finite
 
 
 class Stepper:
@@ -31,22 +35,24 @@ class Stepper:
     """
 
     def __init__(self, model: BaseModel, task: Task, settings: Settings, mesh: Mesh | None) -> None:
-        self.model, self.settings, self.mesh = model, settings, mesh
+        self.model, self.task, self.settings, self.mesh = model, task, settings, mesh
         self._key, self._steps = stream(settings.seed, "training"), dict[bool, Any]()
-        starter = _starter(task, settings.method, settings.bound, settings.recipe).trace(
-            self._key, 0
-        )
-        self.like: State = starter.out_info
-        lowered = starter.lower()
-        # Tracing the step holds Python's lock, so another core is free to compile meanwhile.
+        plans = METHODS[settings.method].trains_policy and not settings.recipe.as_published
+        starter = _starter(task, settings.method, settings.bound, settings.recipe, plans)
+        self._plan = np.full((task.horizon, *task.design_space.shape), np.nan, np.float32)
+        traced = starter.trace(self._key, 0, self._plan)
+        self.like: State = traced.out_info
+        # Much of the step's compilation is on one core, so the other is free for the rest.
         with ThreadPoolExecutor(1) as pool:
-            start = pool.submit(lowered.compile)
+            start = pool.submit(traced.lower().compile)
             self._compiled(settings.recipe.head_start > 0)
             self._start = start.result()
+        if plans and (plan := _first_plan(model, task)) is not None:
+            self._plan = plan
 
     def fresh(self, index: int) -> State:
         """The untrained state of one of the run's starts."""
-        return replicate(self.mesh, self._start(self._key, index))
+        return replicate(self.mesh, self._start(self._key, index, self._plan))
 
     def objective(self, head_start: bool) -> BoundObjective:
         settings = self.settings
@@ -99,12 +105,24 @@ class Stepper:
 
 
 @functools.lru_cache(maxsize=16)
-def _starter(task: Task, method: str, bound: str, recipe: Any) -> Any:
+def _first_plan(model: BaseModel, task: Task) -> np.ndarray | None:
+    return first_plan(model, task, try_model(model, task.horizon)[1])
+
+
+@functools.lru_cache(maxsize=16)
+def _starter(task: Task, method: str, bound: str, recipe: Recipe, plans: bool) -> Any:
     settings = Settings(task.horizon, method, bound, recipe, seed=0)
 
-    def start(key: PRNGKeyArray, index: int) -> State:
-        weights_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+    def start(key: PRNGKeyArray, index: Array, first_plan: Array) -> State:
+        """The first start follows `first_plan`, unless that is NaN; later ones scatter wider."""
+        weights_key, plan_key, noise_key = jax.random.split(jax.random.fold_in(key, index), 3)
         networks = build_networks(weights_key, task, settings)
+        if plans:
+            plan = networks.policy.plan  # type: ignore[attr-defined]
+            first = jnp.where(jnp.isnan(first_plan), plan[...], first_plan)
+            scattered = task.design_space.spread(plan_key, task.horizon, index)
+            plan[...] = jnp.where(index == 0, first, scattered).astype(jnp.float32)
         return learning.init(noise_key, networks, optimiser_for(recipe))
 
-    return jax.jit(start)
+    # This runs once, so compiling it quickly matters and running it quickly does not.
+    return jax.jit(start, compiler_options={"xla_backend_optimization_level": 0})

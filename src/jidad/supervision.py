@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from jidad.budgets import Round, annealed
 from jidad.errors import TrainingError, warn
@@ -14,6 +15,8 @@ from jidad.recipes import Recipe
 
 _START_SHARE = 0.04  # of the budget, for each start
 _START_STEPS = (300, 1000)  # fewer steps cannot rank the starts, and more are a waste
+_RIVAL_MARGIN = 0.1  # nats by which a later start must win, since early levels are noisy
+_CLIMBING = 0.3  # nats gained over the second half of the first start
 _SETTLED = 64  # steps before a state's level can be trusted
 _MOST_SETBACKS = 6
 
@@ -25,6 +28,7 @@ class Point(NamedTuple):
     fraction: float  # of the budget
     seconds: float
     bound: float | None  # the round's mean, in nats
+    level: float  # its running mean, which decisions go by
     rate: float  # the share of the recipe's learning rate
 
 
@@ -119,19 +123,23 @@ class Supervisor:
     def _end_round(self, finite: bool) -> None:
         before, was_head_start = self.progress, self.in_head_start
         assert before.current is not None
+        level, best_level = float(self.state.level), before.best_level
         bound = self._total / self._counted if self._counted else None
         bound = bound if bound is not None and math.isfinite(bound) else None
         steps, fraction = before.steps + before.current.steps, before.current.fraction
-        point = Point(steps, fraction, round(before.seconds, 3), bound, self.rate)
+        point = Point(steps, fraction, round(before.seconds, 3), bound, level, self.rate)
         self.update(curve=(*before.curve, point), current=None)
 
-        level, best_level = float(self.state.level), before.best_level
+        rival = before.start and not np.array_equal(
+            *map(jax.random.key_data, (self.state.key, self.best.key))
+        )
+        margin = _RIVAL_MARGIN if rival else 0.0
         if not finite:
             self._fall_back("met NaN or infinity")
         elif best_level is None or was_head_start != self.in_head_start:
             self.best = self.state
             self.update(best_level=min(bound or 0.0, 0.0) - 1)  # well below an untrained network
-        elif level > best_level and self.state.count >= _SETTLED:
+        elif level > best_level + margin and self.state.count >= _SETTLED:
             self.best = self.state
             self.update(best_level=level)
         elif level < best_level - max(0.5, 0.1 * abs(best_level)) and not before.start:
@@ -161,7 +169,10 @@ class Supervisor:
         if progress.start_steps is None:
             if progress.fraction < _START_SHARE and count < _START_STEPS[1]:
                 return
-            if count < _START_STEPS[0] or self.recipe.starts == 1:
+            # While the bound is still climbing fast, steps are worth more than fresh starts.
+            halfway = min(progress.curve, key=lambda point: abs(point.step - count / 2))
+            climbing = progress.curve[-1].level - halfway.level > _CLIMBING
+            if count < _START_STEPS[0] or self.recipe.starts == 1 or climbing:
                 self.update(start=None)
                 return
             self.update(start_steps=count)

@@ -58,7 +58,7 @@ def train(
         seed: the source of all randomness.
         minutes: a budget of wall time, compilation included; two minutes by default.
         steps: a budget of gradient steps instead.
-        schedule: an earlier run's `schedule` instead, to repeat it exactly.
+        schedule: an earlier run's `schedule` instead; with its `recipe`, this repeats it exactly.
         method: "idad", "dad", "sg-boed", "minebed", "random", "equal-interval" or "variational".
         bound: for "idad": "barber-agakov" (the default), "infonce", "nwj" or "slace".
         recipe: "fast", "paper" or a `Recipe`.
@@ -76,7 +76,8 @@ def train(
     began = time.monotonic()
     if not isinstance(model, BaseModel):
         raise ModelError(f"Expected a jidad.Model or StatefulModel; got a {type(model).__name__}.")
-    settings = choose(model, horizon, method, bound, recipe, seed)
+    ample = choose_budget(steps, minutes, schedule, None).ample
+    settings = choose(model, horizon, method, bound, recipe, seed, ample)
     budget = choose_budget(steps, minutes, schedule, settings.recipe.steps)
     mesh = default_mesh(mesh)
     require_plausible_size(settings, mesh)

@@ -47,7 +47,7 @@ def sir(substeps: int = 32) -> StatefulModel:
         def substep(state: Epidemic, inputs: tuple[Array, Array]) -> tuple[Epidemic, None]:
             step, noise = inputs
             # Rates at the midpoint keep long steps from lagging behind exponential growth.
-            midpoint = _move(state, _rates(theta, state), step / 2, jnp.zeros(2))
+            midpoint = _move(state, _rates(theta, state), step / 2, None)
             return _move(state, _rates(theta, midpoint), step, noise), None
 
         steps = jnp.maximum(design - state.time, 0) * shares
@@ -78,17 +78,20 @@ def _rates(theta: Array, state: Epidemic) -> tuple[Array, Array]:
 
 
 def _move(
-    state: Epidemic, rates: tuple[Array, Array], step: Array, noise: Float[Array, " 2"]
+    state: Epidemic, rates: tuple[Array, Array], step: Array, noise: Float[Array, " 2"] | None
 ) -> Epidemic:
     """One Euler-Maruyama step: each kind of event has noise whose variance is its mean."""
-    infections, recoveries = (
-        rate * step + _guarded_sqrt(rate * step) * draw
-        for rate, draw in zip(rates, noise, strict=True)
-    )
+    infections, recoveries = (rate * step for rate in rates)
+    if noise is not None:
+        infections += _guarded_sqrt(infections) * noise[0]
+        recoveries += _guarded_sqrt(recoveries) * noise[1]
+    # Extinction must stop the gradient outright. `clip` would pass half of it at exactly zero, to
+    # grow exponentially through the epidemic that might have been, until it overflows.
+    infected = state.infected + infections - recoveries
     return Epidemic(
         time=state.time + step,
         susceptible=jnp.clip(state.susceptible - infections, 0, POPULATION),
-        infected=jnp.clip(state.infected + infections - recoveries, 0, POPULATION),
+        infected=jnp.where(infected > 0, jnp.minimum(infected, POPULATION), 0.0),
         burden=state.burden + step * state.infected,
     )
 

@@ -90,7 +90,8 @@ class AdaptivePolicy(Policy):
         space, steps = task.design_space, task.horizon if knows_step else 1
         sizes = [width, *hidden, math.prod(space.shape)]
         self.mlp = MLP(sizes, style=style, gain=0.1 if knows_step else 1.0, rngs=rngs)
-        plan = space.spread(rngs.params(), steps).astype(jnp.float32)
+        # A wide plan commits each step to a region before the policy has learnt to adapt.
+        plan = space.spread(rngs.params(), steps, 0.1).astype(jnp.float32)
         self.plan = nnx.Param(plan if knows_step else jnp.zeros_like(plan))
         if knows_step:
             self.embeddings = nnx.Param(jnp.zeros((steps, width), jnp.float32))

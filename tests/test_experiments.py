@@ -1,0 +1,98 @@
+"""Live experiments, their posteriors, and the check on those."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jidad
+from toys import bump, exact_posterior, rollouts
+
+
+def test_a_live_experiment_makes_the_designs_of_a_rollout_and_compiles_nothing(run, compilations):
+    designs, outcomes = (rows[0] for rows in rollouts(bump, run.policy)[1])
+    run.start()
+    compilations.clear()
+    live = run.start()
+    for design, outcome in zip(designs, outcomes, strict=True):
+        assert live.ask() == live.ask() == pytest.approx(design, rel=1e-5)
+        live.tell(outcome)
+    assert not compilations
+    assert live.done and (live.history.outcomes == outcomes).all()
+    with pytest.raises(jidad.JidadError, match="complete"):
+        live.ask()
+
+
+@pytest.mark.parametrize(
+    ("outcome", "design", "words"),
+    [
+        (np.nan, None, "level: nan"),
+        (1e60, None, "not a usable number"),
+        (None, None, "real numbers"),
+        ("1.0", None, "real numbers"),
+        ([1.0, 2.0], None, r"shape \(\)"),
+        (1.0, 5.5, "time: 5.5 is outside"),
+        (1.0, np.nan, "time: nan"),
+    ],
+)
+def test_a_rejected_tell_leaves_the_experiment_as_it_was(run, outcome, design, words):
+    live = run.start(jidad.History([2.5], [1.0]))
+    asked = live.ask()
+    with pytest.raises(jidad.JidadError, match=words):
+        live.tell(outcome, design)
+    assert live.step == 2 and live.ask() == asked
+
+
+def test_the_wrong_units_draw_a_warning_and_simulated_histories_do_not(run):
+    for history in zip(*rollouts(bump, run.policy)[1], strict=True):
+        assert not run.start(jidad.History(*history)).unusual
+    with pytest.warns(jidad.JidadWarning, match="unlike anything"):
+        assert run.start(jidad.History([3.0], [1500.0])).unusual
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2])
+def test_posteriors_match_the_closed_form_at_every_step(run, steps):
+    history = jidad.History([2.4, 3.5][:steps], [2.0, 1.0][:steps])
+    mean, sd = exact_posterior(*history)
+    exact, live = stats.norm(mean, sd), run.start(history)
+
+    corrected = live.posterior()
+    error = sd / np.sqrt(corrected.effective_sample_size)
+    assert corrected.effective_sample_size > 10_000
+    assert corrected.mean()["slope"] == pytest.approx(mean, abs=4 * error)
+    assert corrected.intervals(0.9)["slope"] == pytest.approx(exact.interval(0.9), abs=10 * error)
+    np.testing.assert_allclose(
+        corrected.log_prob([mean, 1.0]), exact.logpdf([mean, 1.0]), atol=0.03
+    )
+    assert stats.kstest(corrected.sample(jax.random.key(0), 1000), exact.cdf).pvalue > 1e-4
+
+    learnt = live.posterior(correct=False)
+    assert learnt.effective_sample_size is None
+    assert learnt.mean()["slope"] == pytest.approx(mean, abs=0.4 * sd)
+    assert learnt.log_prob(mean) == pytest.approx(exact.logpdf(mean), abs=0.3)
+
+
+def test_a_run_is_calibrated_when_its_designs_are_moved(run):
+    def move(key, design):
+        return design * jax.random.uniform(key, minval=0.75, maxval=1.25)
+
+    result = run.calibrate(experiments=400, steps=1, move=move, draws=500)
+    assert not result.faults
+    assert result.coverage()["slope"] == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / 400))
+    assert jidad.plots.calibration(result).get_xlabel()
+
+
+@pytest.mark.parametrize(
+    ("shift", "scale", "fault"),
+    [
+        (0, 1, None),
+        (0.3, 1, "biased high"),
+        (-0.3, 1, "biased low"),
+        (0, 0.7, "overconfident"),
+        (0, 1.5, "underconfident"),
+    ],
+)
+def test_calibration_catches_posteriors_that_are_wrong_on_purpose(shift, scale, fault):
+    random = np.random.default_rng(0)
+    truths, draws = random.normal(size=(2000, 1)), random.normal(shift, scale, (2000, 500, 1))
+    assert jidad.Calibration.from_draws(truths, draws, ["x"]).faults.get("x") == fault
