@@ -2,24 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from scipy import stats
 
 import jidad
 from jidad import networks
 from jidad.methods import Settings, build_networks
 from jidad.unrolling import unrolled
-from toys import TINY, bump, mean_and_error
-
-
-def with_random_weights(make):
-    """Cheaper than compiling the initialisers."""
-    graph, shapes = nnx.split(nnx.eval_shape(make))
-    random = np.random.default_rng(0)
-    return nnx.merge(
-        graph,
-        jax.tree.map(lambda x: jax.device_put(random.normal(0, 0.4, x.shape).astype("f")), shapes),
-    )
+from toys import TINY, bump, mean_and_error, with_random_weights
 
 
 @pytest.mark.parametrize(

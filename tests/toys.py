@@ -4,6 +4,7 @@ import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 
 import jidad
 
@@ -73,3 +74,13 @@ def rollouts(model, policy, count=256, horizon=None):
 def mean_and_error(values):
     values = np.asarray(values, float)
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def with_random_weights(make):
+    """Cheaper than compiling the initialisers."""
+    graph, shapes = nnx.split(nnx.eval_shape(make))
+    random = np.random.default_rng(0)
+    return nnx.merge(
+        graph,
+        jax.tree.map(lambda x: jax.device_put(random.normal(0, 0.4, x.shape).astype("f")), shapes),
+    )

@@ -24,11 +24,11 @@ _THRESHOLD = 5.5  # standard errors
 
 def require_agreement(model: BaseModel, coordinates: Coordinates, draws: Draws) -> None:
     generator, count = np.random.default_rng(0), len(draws.designs)
-    first = np.asarray(jax.jit(jax.vmap(coordinates.encode))(draws.thetas))
+    first = np.asarray(_encode(coordinates, draws.thetas))
     reach = np.exp(generator.uniform(np.log(0.003), 0, (count, 1)))
     second = first + reach * (np.roll(first, 1, axis=0) - first)  # inside any convex support
     pair = np.where(generator.random((count, 1)) < 0.5, [first, second], [second, first])
-    thetas = jax.device_get(jax.jit(jax.vmap(jax.vmap(coordinates.decode)))(pair))
+    thetas = jax.device_get(_decode(coordinates, pair))
     true = jax.tree.map(lambda leaf: leaf[0], thetas)
     outcomes = draws.outcomes_with(thetas=true)
     own, other = np.asarray(_terms(model, History(draws.designs, outcomes), thetas), float)  # type: ignore[arg-type]
@@ -58,6 +58,16 @@ def require_agreement(model: BaseModel, coordinates: Coordinates, draws: Draws) 
             "scale (a variance for a standard deviation?) and its sign, and keep every term that "
             "depends on theta. Or leave it out: iDAD trains without it."
         )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _encode(coordinates: Coordinates, thetas: Theta) -> Array:
+    return jax.vmap(coordinates.encode)(thetas)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _decode(coordinates: Coordinates, pair: Array) -> Theta:
+    return jax.vmap(jax.vmap(coordinates.decode))(pair)
 
 
 @functools.partial(jax.jit, static_argnums=0)
