@@ -28,7 +28,8 @@ def jidad_says(capsys, tmp_path, monkeypatch):
 
 
 def test_help_and_version_do_not_import_jax():
-    code = "import sys, jidad.cli as c; c.main(['train', '--help']); c.main(['--version']); print('jax' in sys.modules)"
+    code = "import sys, jidad.cli as c; c.main(['train', '--help']);"
+    code += "c.main(['--version']); print('jax' in sys.modules)"
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout

@@ -36,7 +36,7 @@ def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_the_results_page_is_what_the_records_give():
-    check = "import report; page = report.PAGE.read_text('utf-8'); assert report.rewritten(page) == page"
+    check = "from report import *; page = PAGE.read_text('utf-8'); assert rewritten(page) == page"
     subprocess.run([sys.executable, "-c", check], cwd=ROOT / "benchmarks", check=True)
 
 

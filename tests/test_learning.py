@@ -62,9 +62,7 @@ coin = jidad.Model(
     prior=distrax.Normal(0.0, 1.0),
     simulate=lambda key, theta, design: jax.random.bernoulli(key, chance(theta, design)),
     design_space=jidad.Unbounded(),
-    log_likelihood=lambda y, theta, d: jnp.log(
-        jnp.where(y, chance(theta, d), 1 - chance(theta, d))
-    ),
+    log_likelihood=lambda y, theta, d: jax.nn.log_sigmoid((2 * y - 1) * (2 * d * theta + d)),
 )
 
 

@@ -1,3 +1,5 @@
+import copy
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 import jidad
 from jidad import models
 from jidad.methods import Settings, build_networks
+from jidad.models.catalogue import make_built_in
 from jidad.models.dosing import concentration
 from jidad.trial import outcomes_and_gradients
 from toys import TINY
@@ -28,14 +31,16 @@ def test_built_in_models_pass_the_check_that_a_users_would(name):
 
 @pytest.mark.parametrize("name", ["location", "dosing", "sir"])
 def test_pathwise_gradients_match_finite_differences_with_the_same_noise(name):
-    model = BUILT_IN[name]
-    task = jidad.check(model, 3).task
-    networks = nnx.eval_shape(
-        lambda: build_networks(jax.random.key(0), task, Settings(3, "idad", "nwj", TINY, 0))
-    )
-    graph, shapes = nnx.split(networks.policy)
+    task, origin = copy.deepcopy(jidad.check(BUILT_IN[name], 3).task), BUILT_IN[name].origin
     random = np.random.default_rng(0)
-    with jax.enable_x64():
+    with jax.enable_x64():  # JAX remembers an array's precision, hence the copies
+        model, settings = (
+            make_built_in(origin.name, origin.arguments),
+            Settings(3, "idad", "nwj", TINY, 0),
+        )
+        graph, shapes = nnx.split(
+            nnx.eval_shape(lambda: build_networks(jax.random.key(0), task, settings).policy)
+        )
         weights, unravel = ravel_pytree(
             jax.tree.map(lambda x: random.normal(0, 0.2, x.shape), shapes)
         )

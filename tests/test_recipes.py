@@ -1,4 +1,4 @@
-"""The paper's recipes, and that every kind of step and evaluator can be lowered for accelerators."""
+"""The paper's recipes, and the lowering of steps and evaluators for accelerators."""
 
 import itertools
 

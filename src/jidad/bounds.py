@@ -137,7 +137,7 @@ def _with_diagonal(scores: Scores, least_columns: int) -> tuple[Array, Bool[Arra
             f"least as many columns as rows (and at least {least_columns}), and the true pairs "
             "on the diagonal."
         )
-    return scores, jnp.eye(*scores.shape, dtype=bool)
+    return scores, jnp.eye(scores.shape[0], scores.shape[1], dtype=bool)
 
 
 def _log_weights(

@@ -50,7 +50,7 @@ def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: PyTree) -> Py
             return np.zeros(leaf.shape, leaf.dtype)
         array = arrays[_name(prefix, path)]
         if _is_key(leaf):
-            return jax.random.wrap_key_data(array)
+            return jax.random.wrap_key_data(jax.device_put(array))
         if array.shape != leaf.shape:
             raise ValueError(f"{_name(prefix, path)} has shape {array.shape}, not {leaf.shape}")
         return jax.device_put(array.astype(leaf.dtype))

@@ -48,15 +48,14 @@ class Comparison:
             f"{'method':<16}{'at least (nats)':<18}{'at most (nats)':<18}{'steps':>8}  estimator"
         ]
         for name, estimate in self.estimates.items():
+            steps = self.runs[name].steps
             for label, part in {
                 name: estimate,
                 **{f"  {k}": v for k, v in estimate.subsets.items()},
             }.items():
                 lower = f"{part.lower:.3f} ± {part.lower_se:.3f}"
                 upper = "" if part.upper is None else f"{part.upper:.3f} ± {part.upper_se:.3f}"
-                lines.append(
-                    f"{label:<16}{lower:<18}{upper:<18}{self.runs[name].steps:>8,}  {part.estimator}"
-                )
+                lines.append(f"{label:<16}{lower:<18}{upper:<18}{steps:>8,}  {part.estimator}")
         return "\n".join([*lines, "", self.verdict] if self.verdict else lines)
 
 

@@ -8,7 +8,7 @@ a chunk at a time and gives the bound with the true parameter counted (lower) an
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +105,8 @@ def contrast(
     """
     theta, history = spread_over(how.mesh, (theta, history))
     model, coordinates = how.model, networks.policy.task.coordinates
-    summaries = mixtures = None
+    summaries: Any = None
+    mixtures: Any = None
     if how.adaptive or how.score != "likelihood":
         reader = networks.reader
         summaries = jax.vmap(lambda h: reader.summarise(reader.read(h)[0]))(history)

@@ -199,7 +199,7 @@ class _Bench:
             block = jax.device_get(
                 estimators.simulate(key, model, policy, self.size, None, self.mesh)
             )
-            require_finite(block.theta, *block.history, "an outcome")
+            require_finite(block.theta, block.history.designs, block.history.outcomes, "an outcome")
             self.blocks.append(block)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self.blocks)
 
@@ -207,12 +207,12 @@ class _Bench:
         return self._score(key, estimator, self.sample(histories), histories, count, False)
 
     def measure_subset(self, name: str, estimator: str, histories: int, count: int) -> Estimate:
-        """As the paper does for outbreaks: histories and contrastive draws are all of the subset."""
+        """Histories and contrastive draws are all of the subset, as in the paper."""
         needed = max(histories, _whole_chunks(count)) + self.size
         while (inside := (sample := self.sample(1)).subsets[name]).sum() < needed:
             if len(inside) > 100 * needed:
                 raise ModelError(f"Under 1% of experiments are in subset {name!r}; leave it out.")
-            self.sample(len(inside) + needed - inside.sum())
+            self.sample(len(inside) + needed - int(inside.sum()))
         kept = jax.tree.map(lambda leaf: leaf[inside], sample)
         return self._score(self.key, estimator, kept, histories, count, True)
 

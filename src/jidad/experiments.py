@@ -100,7 +100,7 @@ class Experiment:
         designs = table[:, : self._size].reshape(steps, *task.design_space.shape)
         outcomes = table[:, self._size :].reshape(steps, *task.outcome_shape)
         dtype = jax.dtypes.canonicalize_dtype(task.outcome_dtype)
-        return History(designs.astype(self._kernel.dtype), outcomes.astype(dtype))  # type: ignore[arg-type]
+        return History(designs.astype(self._kernel.dtype), outcomes.astype(dtype))
 
     def ask(self) -> np.ndarray:
         """The next design, in the model's units. Asking again gives the same one."""

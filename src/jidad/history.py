@@ -1,12 +1,10 @@
 """The record of an experiment."""
 
-from typing import NamedTuple
-
-from jaxtyping import Array, Float, Shaped
+from typing import Any, NamedTuple
 
 
 class History(NamedTuple):
     """The designs used and the outcomes seen, in the model's units, with time leading."""
 
-    designs: Float[Array, "horizon *design"]
-    outcomes: Shaped[Array, "horizon *outcome"]
+    designs: Any  # a JAX or NumPy array, of shape (steps, *design)
+    outcomes: Any  # likewise, (steps, *outcome)

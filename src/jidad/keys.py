@@ -21,4 +21,4 @@ def _stream(seed: int, index: int) -> PRNGKeyArray:
     # NumPy does the hashing because JAX would first have to compile it.
     words = np.random.SeedSequence([seed, index]).generate_state(2)
     with jax.ensure_compile_time_eval():
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")

@@ -56,9 +56,9 @@ def init(
     trainable: nnx.filterlib.Filter = nnx.Param,
 ) -> State:
     """The state before any step. Variables that the NNX filter `trainable` omits stay fixed."""
-    graph, params, frozen = nnx.split(networks, trainable, ...)
+    graph, params, *rest = nnx.split(networks, trainable, ...)
     count, level = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.float32)
-    return State(params, frozen, optimiser.init(params), key, count, level, graph)
+    return State(params, rest[0], optimiser.init(params), key, count, level, graph)
 
 
 @functools.partial(jax.jit, static_argnames=("objective", "optimiser"))

@@ -31,7 +31,7 @@ def require_agreement(model: BaseModel, coordinates: Coordinates, draws: Draws) 
     thetas = jax.device_get(_decode(coordinates, pair))
     true = jax.tree.map(lambda leaf: leaf[0], thetas)
     outcomes = draws.outcomes_with(thetas=true)
-    own, other = np.asarray(_terms(model, History(draws.designs, outcomes), thetas), float)  # type: ignore[arg-type]
+    own, other = np.array(_terms(model, History(draws.designs, outcomes), thetas)).astype(float)
 
     if (bad := ~np.isfinite(own) | np.isnan(other)).any():
         index, step = np.argwhere(bad)[0]

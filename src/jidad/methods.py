@@ -73,7 +73,7 @@ def choose(
         raise JidadError(f"Method {method!r} has its own bound. Leave bound out, or use 'idad'.")
     _require_sound(model, horizon, method, bound)
     if recipe == "paper":
-        recipe = paper_recipe(model.origin and model.origin.name, method, bound)
+        recipe = paper_recipe(model.origin.name if model.origin else None, method, bound)
     elif not isinstance(recipe, Recipe):
         recipe = _fast_recipe(method, ample or _parameter_count(model) > 8)
     if recipe.head_start and METHODS[method].policy == "adaptive" and not recipe.critic_encoder:

@@ -26,7 +26,7 @@ class Reference(NamedTuple):
     limits: Float[Array, " step"]  # on the squared distance to the nearest, so far
 
     def compare(self, distances: Array, step: Array, pair: Array) -> tuple[Array, Array]:
-        """The squared distances to each history after one more pair, and whether that is strange."""
+        """The squared distances to each history after one more pair, and if that is strange."""
         distances += jnp.sum((jnp.asarray(self.features)[step] - pair[:, None]) ** 2, axis=0)
         low, high = np.min(self.features, axis=(0, 2)), np.max(self.features, axis=(0, 2))
         margin = 0.25 * (high - low) + 0.1

@@ -49,7 +49,10 @@ def first_plan(model: BaseModel, task: Task, draws: Draws) -> np.ndarray | None:
 
     # A step has the same noise at every candidate, so that luck does not choose between them.
     keys = np.asarray(jax.random.key_data(draws.keys))
-    repeats = [jax.random.wrap_key_data(np.roll(keys, shift, 0)) for shift in range(_REPEATS)]
+    repeats = [
+        jax.random.wrap_key_data(jax.device_put(np.roll(keys, shift, 0)))
+        for shift in range(_REPEATS)
+    ]
     table = np.array(
         [
             np.concatenate(

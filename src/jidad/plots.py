@@ -1,4 +1,4 @@
-"""Figures. Each function draws on the Matplotlib axes that it is given, or new ones, and returns them."""
+"""Figures. Each function draws on the axes that it is given, or new ones, and returns them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -53,7 +53,7 @@ def training(runs: Run | Mapping[str, Run], ax: Axes | None = None) -> Axes:
 
 
 def comparison(estimates: Mapping[str, Estimate], ax: Axes | None = None) -> Axes:
-    """Each method's lower bound as a bar with two standard errors, and its upper bound as a mark."""
+    """Each lower bound as a bar with two standard errors, and each upper bound as a mark."""
     ax, values = _axes(ax), list(estimates.values())
     rows, errors = np.arange(len(values)), [2 * value.lower_se for value in values]
     lowers = [value.lower for value in values]
@@ -61,7 +61,7 @@ def comparison(estimates: Mapping[str, Estimate], ax: Axes | None = None) -> Axe
     if uppers := [
         (v.upper, row) for v, row in zip(values, rows, strict=True) if v.upper is not None
     ]:
-        ax.scatter(*zip(*uppers, strict=True), 250, _COLOURS[3], "|", label="Upper bound")
+        ax.plot(*np.array(uppers).T, "|", ms=16, color=_COLOURS[3], label="Upper bound")
     ax.set_yticks(rows, list(map(_text, estimates)))
     ax.set(xlabel="Information gain (nats)", ylim=(len(values) - 0.5, -0.5))
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -95,7 +95,7 @@ def search(theta: Theta, history: History, ax: Axes | None = None) -> Axes:
 
 
 def designs(run: Run, thetas: Mapping[str, Theta], ax: Axes | None = None, seed: int = 0) -> Axes:
-    """The designs that a policy picks for each named theta, on its median response and quartiles."""
+    """A policy's designs for each named theta, on its median response and quartiles."""
     model, task = run.model, run.task
     if (
         model is None
@@ -104,7 +104,7 @@ def designs(run: Run, thetas: Mapping[str, Theta], ax: Axes | None = None, seed:
         or not task.design_space.ordered
     ):
         raise JidadError(
-            "This needs the run's model, with one bounded number as design and one as outcome."
+            "This needs the run's model, with a bounded scalar design and a scalar outcome."
         )
     ax, keys = _axes(ax), jax.random.split(jax.random.key(seed), 256)
     grid = np.linspace(task.design_space.low, task.design_space.high, 201)[1:]
@@ -141,7 +141,11 @@ def posterior(
         values = draws[column.name]
         ax.axvspan(*intervals[column.name], color="0.9", label="90% interval")
         ax.hist(
-            values, 40, tuple(np.quantile(values, [0.002, 0.998])), density=True, color=_COLOURS[0]
+            values,
+            40,
+            range=tuple(np.quantile(values, [0.002, 0.998])),
+            density=True,
+            color=_COLOURS[0],
         )
         if truths:
             ax.axvline(truths[column.name], color=_COLOURS[3], ls="--", label="Truth")

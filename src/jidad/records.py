@@ -61,7 +61,8 @@ def from_json(text: bytes, place: str) -> tuple[Record, dict[str, str]]:
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise JidadError(
-            f"{place} has format version {version}, newer than this jidad's {VERSION}. Upgrade jidad."
+            f"{place} has format version {version}, newer than this jidad's {VERSION}. "
+            "Upgrade jidad."
         )
     try:
         if version != VERSION:

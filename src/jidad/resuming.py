@@ -50,6 +50,11 @@ def require_same_model(saved: Record, record: Record) -> None:
         raise JidadError(f"Cannot resume: the model has changed; {difference}. {_REMEDY}")
 
 
+def arrays_of(supervisor: Supervisor) -> Arrays:
+    state, best = supervisor.state, supervisor.best
+    return checkpoints.flatten("state", state) | checkpoints.flatten("best", best)
+
+
 def supervisor_for(stepper: Stepper, record: Record, arrays: Arrays | None) -> Supervisor:
     """A supervisor at the start of training, or where the checkpoint's `arrays` left off."""
     if arrays is None:

@@ -115,7 +115,7 @@ class Run:
         return dict(zip(Point._fields, table.T, strict=True))
 
     def __repr__(self) -> str:
-        return f"Run(method={self.method!r}, horizon={self.horizon}, steps={self.steps}, seed={self.seed})"
+        return f"Run(method={self.method!r}, horizon={self.horizon}, steps={self.steps})"
 
     def evaluate(
         self,
@@ -202,11 +202,11 @@ class Run:
                 experiment._record = _refuse_after_closing
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Writes the run to a folder. One that holds a run is refused, unless `overwrite` is set."""
-        folder, arrays = Path(path).expanduser(), self._arrays()
+        """Writes the run to a folder. One that holds a run is refused, unless `overwrite`."""
+        folder = Path(path).expanduser()
         if jax.process_index() == 0:
             with storage.claim(folder, overwrite, "pass overwrite=True"):
-                storage.write(folder, self._record, arrays)
+                write(self, folder)
 
     def _arrays(self) -> Arrays:
         arrays = self._stored | checkpoints.flatten("networks", nnx.state(self.networks))
@@ -279,6 +279,11 @@ def load(path: PathLike, model: BaseModel | None = None) -> Run:
             "`jidad train --resume`, or resume=True."
         )
     return restore(record, arrays, model)
+
+
+def write(run: Run, folder: Path) -> None:
+    """Saves a run into a folder that has been claimed."""
+    storage.write(folder, run._record, run._arrays())
 
 
 def restore(record: Record, arrays: Arrays, model: BaseModel | None) -> Run:

@@ -70,7 +70,7 @@ class DesignSpace(Described):
     def spread(
         self, key: PRNGKeyArray, horizon: int, width: ArrayLike = 1.0
     ) -> Float[Array, "horizon *design"]:
-        """Unconstrained designs for training to start from, scattered by `width` about the middle."""
+        """Unconstrained designs to start training from, scattered by `width`."""
 
     @abc.abstractmethod
     def perturb(self, design: Array, previous: Array, slip: Slip) -> Array:
@@ -183,7 +183,9 @@ class Box(DesignSpace):
     ) -> Float[Array, "horizon *design"]:
         # A Latin hypercube: each element visits every one of `horizon` equally likely slices.
         order, within = jax.random.uniform(key, (2, horizon, *self.shape))
-        return width * self._quantile((jnp.argsort(order, axis=0) + 0.1 + 0.8 * within) / horizon)
+        return jnp.asarray(width) * self._quantile(
+            (jnp.argsort(order, axis=0) + 0.1 + 0.8 * within) / horizon
+        )
 
     def _quantile(self, shares: Array) -> Array:
         """The unconstrained design below which the random policy puts these shares."""

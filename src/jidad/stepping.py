@@ -82,7 +82,8 @@ class Stepper:
             )
             arguments = self.objective(head_start), optimiser_for(self.settings.recipe)
             compiled = learning.step.lower(like, *arguments, np.int32(1), np.float32(1)).compile()
-            require_memory(compiled.memory_analysis().temp_size_in_bytes, self.settings)
+            if memory := compiled.memory_analysis():
+                require_memory(memory.temp_size_in_bytes, self.settings)
             self._steps[head_start] = compiled
         return self._steps[head_start]
 

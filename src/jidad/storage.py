@@ -1,4 +1,4 @@
-"""A run's folder. `run.json` names the weights, and is replaced last, so a save is all or nothing."""
+"""A run's folder. `run.json` names the weights and is replaced last: a save is all or nothing."""
 
 import contextlib
 import csv

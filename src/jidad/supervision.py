@@ -130,9 +130,8 @@ class Supervisor:
         point = Point(steps, fraction, round(before.seconds, 3), bound, level, self.rate)
         self.update(curve=(*before.curve, point), current=None)
 
-        rival = before.start and not np.array_equal(
-            *map(jax.random.key_data, (self.state.key, self.best.key))
-        )
+        ours, bests = (jax.random.key_data(state.key) for state in (self.state, self.best))
+        rival = before.start and not np.array_equal(ours, bests)
         margin = _RIVAL_MARGIN if rival else 0.0
         if not finite:
             self._fall_back("met NaN or infinity")

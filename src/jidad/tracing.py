@@ -46,7 +46,7 @@ def require_traceable(model: BaseModel, horizon: int) -> tuple[int, ...]:
         names = ["history", "theta"] if stateful else ["outcome", "theta", "design"]
         _require_order("log_likelihood", model.log_likelihood, names)
         rows = (jax.ShapeDtypeStruct((horizon, *x.shape), x.dtype) for x in (design, outcome))
-        arguments = (History(*rows), theta) if stateful else (outcome, theta, design)  # type: ignore[arg-type]
+        arguments = (History(*rows), theta) if stateful else (outcome, theta, design)
         with _explained(f"log_likelihood({', '.join(names)})"):
             value = jax.eval_shape(model.log_likelihood, *arguments)
         _require_scalar("log_likelihood", value, "Sum it over the outcome's elements.")

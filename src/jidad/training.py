@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jidad import checking, checkpoints, resuming, storage
+from jidad import checking, resuming, storage
 from jidad.budgets import Round, choose_budget
 from jidad.display import Show, clock, progress_bar
 from jidad.errors import Interrupted, JidadError, ModelError, warn
@@ -23,13 +22,14 @@ from jidad.model import BaseModel
 from jidad.recipes import Recipe
 from jidad.records import Record, library_versions
 from jidad.runs import PathLike, Run, restore
+from jidad.saving import Saver
 from jidad.sharding import default_mesh
 from jidad.signals import deferred_signals
 from jidad.stepping import Stepper
 from jidad.supervision import Progress, Supervisor
 from jidad.trial import try_model
 
-_CHECKPOINT_SECONDS = 25.0
+_LAST_SAVE_SECONDS = 1.0  # kept back from a budget of minutes
 _CALL_SECONDS = 2.0  # the longest that an interruption waits for a compiled call
 
 
@@ -103,7 +103,8 @@ def train(
             warn(caution)
         if report.task.discrete and METHODS[method].trains_policy and method != "dad":
             warn(
-                "Outcomes are discrete, so training uses the likelihood for a score-function gradient."
+                "Outcomes are discrete, so training uses the likelihood for a score-function "
+                "gradient."
             )
         precision = jnp.result_type(float).name
         record = Record(
@@ -113,69 +114,41 @@ def train(
             resuming.require_same_model(saved[0], record)
             record = saved[0]
 
+        saver = Saver(folder, record.progress.seconds, record.progress.fraction)
+        stack.enter_context(saver)
         if method == "variational":  # all its work is done during the experiment
             record = dataclasses.replace(record, progress=Progress(finished=True))
-            run = Run(
-                record, build_networks(jax.random.key(0), record.task, settings, model), model
-            )
-            _save(run, folder)
-            return run
+            networks = build_networks(jax.random.key(0), record.task, settings, model)
+            return saver.finish(Run(record, networks, model))
         if saved and record.progress.finished:
             return restore(record, saved[1], model)
         stepper = Stepper(model, record.task, settings, mesh)
         supervisor = resuming.supervisor_for(stepper, record, saved[1] if saved else None)
-        elapsed = functools.partial(_since, began - record.progress.seconds)
-        return _loop(stepper, supervisor, record, folder, elapsed, show)
+        began -= record.progress.seconds
+        return _loop(stepper, supervisor, record, saver, lambda: time.monotonic() - began, show)
 
 
 def _loop(
     stepper: Stepper,
     supervisor: Supervisor,
     record: Record,
-    folder: Path | None,
+    saver: Saver,
     elapsed: Callable[[], float],
     show: Show,
 ) -> Run:
-    def snapshot() -> Run:
-        stored = {}
-        if not supervisor.progress.finished:
-            stored = checkpoints.flatten("state", supervisor.state) | checkpoints.flatten(
-                "best", supervisor.best
-            )
-        networks = jax.device_put(jax.device_get(supervisor.state.networks))  # onto one device
-        run = Run(
-            dataclasses.replace(record, progress=supervisor.progress),
-            networks,
-            stepper.model,
-            stored,
-        )
-        _save(run, folder)
-        return run
-
-    pace, saving, saved_at, saved_tenth = (
-        _CALL_SECONDS,
-        0.0,
-        elapsed(),
-        int(10 * supervisor.progress.fraction),
-    )
-    with deferred_signals(terminate=folder is not None) as received:
+    pace, reserve = _CALL_SECONDS, _LAST_SAVE_SECONDS if saver.folder else 0.0
+    with deferred_signals(terminate=saver.folder is not None) as received:
         while True:
             now, pace, signal = _agreed(elapsed(), pace, received())
             progress = supervisor.progress
             if signal:
-                raise Interrupted(int(signal), snapshot(), folder)
-            tenth = int(10 * progress.fraction)
-            if (
-                folder
-                and tenth < 10
-                and (tenth > saved_tenth or now - saved_at > _CHECKPOINT_SECONDS)
-            ):
-                snapshot()
-                saving, saved_at, saved_tenth = min(elapsed() - now, 2.0), now, tenth
-                continue
+                run = saver.finish(_snapshot(supervisor, record, stepper.model))
+                raise Interrupted(int(signal), run, saver.folder)
+            if saver.due(now, progress.fraction):
+                saver.begin(_snapshot(supervisor, record, stepper.model))
             if progress.current is None:
-                now, *_ = _agreed(now + saving)
-                if (current := record.budget.next_round(progress.schedule, now, pace)) is None:
+                current = record.budget.next_round(progress.schedule, now + reserve, pace)
+                if current is None:
                     break
                 supervisor.begin(current)
 
@@ -188,7 +161,7 @@ def _loop(
             show(supervisor.progress.fraction, _status(supervisor, record, stepper.model, pace))
 
         supervisor.update(finished=True)
-        run = snapshot()
+        run = saver.finish(_snapshot(supervisor, record, stepper.model))
     if record.budget.minutes and run.steps < 100 and METHODS[run.method].trains_policy:
         warn(
             f"Only {run.steps} step(s) fitted into {record.budget} after compilation, so this "
@@ -208,11 +181,11 @@ def _status(supervisor: Supervisor, record: Record, model: BaseModel, pace: floa
     return f"{bound}, step {progress.steps:,}, {clock(left)} left"
 
 
-def _save(run: Run, folder: Path | None) -> None:
-    if folder is not None and jax.process_index() == 0:
-        storage.write(folder, run._record, run._arrays())
-    if folder is not None and jax.process_count() > 1:
-        multihost_utils.sync_global_devices("jidad saved")
+def _snapshot(supervisor: Supervisor, record: Record, model: BaseModel) -> Run:
+    """The run so far, on one device. Until it is finished, it carries what resuming needs."""
+    stored = {} if supervisor.progress.finished else resuming.arrays_of(supervisor)
+    networks = jax.device_put(jax.device_get(supervisor.state.networks))
+    return Run(dataclasses.replace(record, progress=supervisor.progress), networks, model, stored)
 
 
 def _agreed(*readings: float) -> list[float]:
@@ -220,7 +193,3 @@ def _agreed(*readings: float) -> list[float]:
     if jax.process_count() == 1:
         return list(readings)
     return multihost_utils.process_allgather(np.array(readings, np.float32)).max(axis=0).tolist()
-
-
-def _since(start: float) -> float:
-    return time.monotonic() - start

@@ -62,7 +62,7 @@ class Draws(NamedTuple):
 
 
 def try_model(model: BaseModel, horizon: int) -> tuple[Report, Draws]:
-    """Tries the prior and simulator, with fixed keys: a model's task does not depend on the seed."""
+    """Tries the prior and simulator, with fixed keys, so that no seed changes the task."""
     require_count("horizon", horizon)
     return _try_model(model, int(horizon), jnp.result_type(float))
 
@@ -121,7 +121,7 @@ def _try_model(model: BaseModel, horizon: int, precision: Any) -> tuple[Report, 
             f"The gradient of {', '.join(names)} with respect to the design is always zero, so "
             "training cannot see how designs change it. Give a log_likelihood, or make it smooth."
         )
-    ranges = _ranges(task, prior_draws, History(designs, draws.outcomes))  # type: ignore[arg-type]
+    ranges = _ranges(task, prior_draws, History(designs, draws.outcomes))
     return Report(task, ranges, seconds, gradient, tuple(notes), tuple(cautions)), draws
 
 

@@ -54,7 +54,7 @@ def _interpret(closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
     def read(atom: Any) -> Any:
         if isinstance(atom, core.Literal):
-            return _apart(jnp.asarray(atom.val, atom.aval.dtype))
+            return _apart(jnp.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return values[atom]
 
     for eqn in jaxpr.eqns:
@@ -99,7 +99,7 @@ def _rearrange(
             return [np.broadcast_to(expanded, shape)]
         case "slice":
             strides = params["strides"] or [1] * len(shape)
-            slices = map(slice, params["start_indices"], params["limit_indices"], strides)
+            slices: Any = map(slice, params["start_indices"], params["limit_indices"], strides)
             return [inputs[0][(*slices, ...)]]
         case "transpose":
             return [inputs[0].transpose(params["permutation"])]

@@ -3,7 +3,7 @@
 import os
 import signal
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,20 @@ app = cyclopts.App(
     help="Train a policy that chooses each next experiment, and then use it.",
     version=__version__,
     default_parameter=cyclopts.Parameter(negative=()),
+    suppress_keyboard_interrupt=False,
     result_action="return_value",
 )
-for order, command in enumerate([develop.check, develop.train, develop.evaluate, develop.compare]):
-    app.command(command, sort_key=order)
-for order, command in enumerate([bench.next_design, bench.infer, bench.experiment], 4):  # type: ignore[assignment]
-    app.command(command, name=command.__name__.partition("_")[0], sort_key=order)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "check": develop.check,
+    "train": develop.train,
+    "evaluate": develop.evaluate,
+    "compare": develop.compare,
+    "next": bench.next_design,
+    "infer": bench.infer,
+    "experiment": bench.experiment,
+}
+for order, (name, command) in enumerate(_COMMANDS.items()):
+    app.command(command, name=name, sort_key=order)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -92,7 +92,8 @@ def experiment(
     task = opened.task
     with opened.record(history) as live:
         say(
-            f"Recording in {history}. Type each outcome, then `at DESIGN` if you used another; q stops."
+            f"Recording in {history}. Type each outcome, then `at DESIGN` if you used another "
+            "design; q stops."
         )
         while not live.done:
             show(_instruction(opened, live))

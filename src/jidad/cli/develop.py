@@ -26,7 +26,7 @@ def check(model: ModelName, /, *, horizon: Horizon = None, set: Settings = None)
         rows += [[f"{role}, shape {shapes[role]}", "", "", ""]]
         rows += [[f"  {label}", *points] for label, points in ranges.items()]  # type: ignore[list-item]
     show_table(["With random designs", "5%", "median", "95%"], rows)
-    cost = f"{1e6 * report.seconds:,.1f} µs for a simulation of {task.horizon} steps, with its gradient"
+    cost = f"{1e6 * report.seconds:,.1f} µs to simulate {task.horizon} steps, with gradients"
     gradient = f"{report.gradient:.2g} standard deviations of outcome for each one of design"
     score = "none, as outcomes are discrete; training will use the likelihood's score function"
     show(f"\nCost: {cost}\nDesign gradient: {score if task.discrete else gradient}")
@@ -84,9 +84,7 @@ def train(
         resume=resume,
         overwrite=overwrite,
     )
-    show(
-        f"Saved {out}: {method}, horizon {run.horizon}, {run.steps:,} steps in {clock(run.seconds)}."
-    )
+    show(f"Saved {out}: {method}, T={run.horizon}, {run.steps:,} steps in {clock(run.seconds)}.")
 
 
 def evaluate(

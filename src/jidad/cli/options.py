@@ -10,7 +10,8 @@ import jidad
 ModelName = Annotated[
     str,
     Parameter(
-        help="location-finding, pharmacokinetic, sir, pendulum, temporal-discounting, or file.py:name."
+        help="location-finding, pharmacokinetic, sir, pendulum, temporal-discounting, "
+        "or file.py:name."
     ),
 ]
 OwnModel = Annotated[

@@ -50,7 +50,7 @@ def history_of(table: Table | None, task: Task) -> History:
     size = len(task.design_columns)
     values = np.zeros((0, size + len(task.outcome_columns))) if table is None else table.values
     designs = values[:, :size].reshape(len(values), *task.design_space.shape)
-    return History(designs, values[:, size:].reshape(len(values), *task.outcome_shape))  # type: ignore[arg-type]
+    return History(designs, values[:, size:].reshape(len(values), *task.outcome_shape))
 
 
 def read_table(content: bytes, path: Path, task: Task) -> Table | None:
@@ -81,7 +81,7 @@ def read_table(content: bytes, path: Path, task: Task) -> Table | None:
     below = {number: row for number, row in sheet.rows.items() if number > header}
     steps = {number: [_cell(row, i) for i in positions] for number, row in below.items()}
     steps = {number: cells for number, cells in steps.items() if not all(map(is_blank, cells))}
-    delimiter = sheet.dialect and sheet.dialect.delimiter
+    delimiter = sheet.dialect.delimiter if sheet.dialect else None
     marks = numerals.decimal_marks((cell for cells in steps.values() for cell in cells), delimiter)
     values = np.zeros((min(len(steps), task.horizon), len(columns)))
     for step, (number, cells) in enumerate(steps.items()):
@@ -126,10 +126,8 @@ def _find_header(sheets: list[Sheet], columns: tuple[Column, ...], path: Path) -
         raise JidadError(
             f"{path}, row {number}: the header has no column {names}. It needs: {needed}."
         )
-    faults = [sheet.fault for sheet in sheets[:1] if sheet.fault]
-    raise JidadError(
-        f"{path} has no header row{f' ({faults[0]})' if faults else ''}. Add one that names: {needed}."
-    )
+    fault = f" ({sheets[0].fault})" if sheets[0].fault else ""
+    raise JidadError(f"{path} has no header row{fault}. Add one that names: {needed}.")
 
 
 def _cell(row: list[Any], index: int) -> Any:

@@ -25,7 +25,7 @@ def log_signal(
 
 @built_in("location-finding", horizon=10)
 def location_finding(sources: int = 2, dimensions: int = 2) -> Model:
-    """Sources with standard normal positions; a design is where to measure (Foster et al., 2021)."""
+    """Sources with standard normal positions; a design is a place (Foster et al., 2021)."""
     require_count("sources", sources)
     require_count("dimensions", dimensions)
 
