@@ -54,25 +54,32 @@ class Cell:
         words = [self.model, *extras, f"T{self.horizon}", self.method, self.bound, self.recipe]
         return "_".join([*filter(None, words), budget, f"seed{self.seed}"])
 
-    def run(self) -> dict[str, Any]:
-        """Trains, or resumes what an earlier call left unfinished, and evaluates."""
-        options = {
-            key: getattr(self, key)
-            for key in ("minutes", "steps", "method", "bound", "recipe", "seed")
-        }
+    @property
+    def log(self) -> Path:
+        """Where training leaves what evaluation cannot know."""
+        return RUNS / f"{self.name}.json"
+
+    def train(self) -> None:
+        """Trains, or resumes what an earlier call left unfinished."""
+        names = ("minutes", "steps", "method", "bound", "recipe", "seed")
+        options = {name: getattr(self, name) for name in names}
         model = make_built_in(self.model, self.arguments)
         run = jidad.train(model, self.horizon, **options, out=RUNS / self.name, resume=True)
-        estimate = run.evaluate(
-            estimator=self.estimator, histories=self.histories, contrastive=self.contrastive
-        )
-        return {
+        measured = {
             "cell": dataclasses.asdict(self),
             "steps": run.steps,
             "seconds": round(run.seconds, 1),
             "seconds_to_first_step": run.curve["seconds"][:1].tolist(),
-            "estimate": dataclasses.asdict(estimate),
             "peak_gigabytes": peak_gigabytes(),
         }
+        self.log.write_text(json.dumps(measured | _provenance()))
+
+    def evaluate(self) -> None:
+        options = {name: getattr(self, name) for name in ("estimator", "histories", "contrastive")}
+        estimate = jidad.load(RUNS / self.name).evaluate(**options)
+        measured = json.loads(self.log.read_text())
+        measured["peak_gigabytes"] = max(measured["peak_gigabytes"], peak_gigabytes())
+        write_record(self.name, {"estimate": dataclasses.asdict(estimate), **measured})
 
 
 def peak_gigabytes() -> float:
@@ -107,8 +114,12 @@ def _commit() -> str:
 _COMMIT = _commit()  # as the code was when it was imported
 
 
+def _provenance() -> dict[str, Any]:
+    return {"hardware": hardware(), "versions": library_versions(), "commit": _COMMIT}
+
+
 def write_record(name: str, measured: dict[str, Any]) -> None:
-    record = {**measured, "hardware": hardware(), "versions": library_versions(), "commit": _COMMIT}
+    record = _provenance() | measured
     RESULTS.mkdir(exist_ok=True)
     (RESULTS / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")
     print(name, json.dumps(measured))

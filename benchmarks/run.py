@@ -7,24 +7,30 @@ A fresh process makes each budget include compilation. An interrupted cell resum
 
 import multiprocessing
 import shutil
+from collections.abc import Callable
 
 import cyclopts
 from tables import TABLES
 
-from harness import RUNS, Cell, read_record, write_record
+from harness import RUNS, read_record
 
 
-def measure(cell: Cell) -> None:
-    write_record(cell.name, cell.run())
+def in_new_process(work: Callable[[], None]) -> None:
+    process = multiprocessing.get_context("spawn").Process(target=work)
+    process.start()
+    process.join()
+    if process.exitcode:
+        raise SystemExit(process.exitcode)
 
 
-def main(table: str, *, only: str = "", again: bool = False) -> None:
+def main(table: str, *, only: str = "", again: bool = False, evaluate: bool = True) -> None:
     """Run a table.
 
     Args:
         table: defaults, fixed, methods or long.
         only: Run just the cells with this in their name.
         again: Measure afresh, even where there is a record.
+        evaluate: Only training needs a quiet machine, so evaluation may be left to a later call.
     """
     if table not in TABLES:
         raise SystemExit(f"Unknown table {table!r}. Choose from: {', '.join(TABLES)}.")
@@ -33,11 +39,11 @@ def main(table: str, *, only: str = "", again: bool = False) -> None:
             continue
         if again:
             shutil.rmtree(RUNS / cell.name, ignore_errors=True)
-        process = multiprocessing.get_context("spawn").Process(target=measure, args=(cell,))
-        process.start()
-        process.join()
-        if process.exitcode:
-            raise SystemExit(f"{cell.name} failed.")
+            cell.log.unlink(missing_ok=True)
+        if not cell.log.exists():
+            in_new_process(cell.train)
+        if evaluate:
+            in_new_process(cell.evaluate)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """The manual's examples run, at a small budget, and its tables and names are current."""
 
+import json
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import jidad
 from toys import TINY
@@ -17,17 +19,22 @@ PAGES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def small_budget(tmp_path, monkeypatch):
+    def briefly(model, horizon, minutes, train=jidad.train, **options):
+        return train(model, horizon, steps=100, recipe=TINY, progress=False, **options)
+
+    pyplot.close("all")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jidad, "train", briefly)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(effective sample size|unlike anything):jidad.JidadWarning")
 @pytest.mark.parametrize(
     "path", [path for path, text in PAGES.items() if "```python" in text], ids=lambda p: p.name
 )
-def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
-    def briefly(model, horizon, minutes, train=jidad.train, **options):
-        return train(model, horizon, steps=100, recipe=TINY, progress=False, **options)
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jidad, "train", briefly)
+def test_the_examples_run(path, capsys):
     code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[path], re.DOTALL))
     exec(compile(code, path.name, "exec"), {"__name__": "example"})
     output = capsys.readouterr().out
@@ -50,3 +57,14 @@ def test_the_reference_lists_every_public_name():
     for module in (jidad, jidad.bounds, jidad.models, jidad.plots):
         for name in module.__all__:
             assert getattr(module, name) and f"`{name}`" in PAGES[ROOT / "docs" / "reference.md"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(effective sample size|unlike anything):jidad.JidadWarning")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_the_notebooks_run_and_are_stored_with_figures(path):
+    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    assert any("image/png" in output.get("data", {}) for c in cells for output in c["outputs"])
+    code = "\n".join("".join(cell["source"]) for cell in cells).replace("100_000", "2000")
+    exec(compile(code, path.name, "exec"), {"__name__": "notebook"})
+    assert pyplot.get_fignums()

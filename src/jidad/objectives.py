@@ -5,6 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -61,7 +62,7 @@ class BoundObjective:
             surrogates, values, known = self._judge(networks, batch, contrast_key, cut_key)
         surrogate = surrogates.sum() / size
         if networks.policy.task.discrete and self.trains_policy:
-            surrogate += score_function(self.model, batch, values, known)
+            surrogate += score_function(self.model, batch, values, known, self.recipe.foresight)
         return surrogate, values[self._slipped :].mean()
 
     def simulate(self, networks: Networks, key: PRNGKeyArray) -> Trajectory:
@@ -178,7 +179,11 @@ class BoundObjective:
 
 
 def score_function(
-    model: BaseModel, batch: Trajectory, values: Values, known: Array | None = None
+    model: BaseModel,
+    batch: Trajectory,
+    values: Values,
+    known: Array | None = None,
+    foresight: float = 1.0,
 ) -> Array:
     """Zero, with the gradient that designs owe to changing the odds of discrete outcomes.
 
@@ -187,10 +192,16 @@ def score_function(
         batch: rollouts, in which no gradient passes through the outcomes.
         values: each history's value.
         known: a baseline for each history and step, which depends on nothing from that step on.
+        foresight: with `known`, the discount on what later steps add to it. At 1 the gradient is
+            unbiased; below, it has less noise and a more myopic aim (Schulman et al., 2016).
     """
     if isinstance(model, Model):
         log_odds = jax.vmap(model.step_log_likelihoods)(batch.history, batch.theta)
-        advantage = values[:, None] - (0 if known is None else known)
+        advantage = values[:, None]
+        if known is not None:
+            gains = jnp.diff(jnp.concatenate([known, advantage], axis=1))
+            lags = np.arange(gains.shape[1])[:, None] - np.arange(gains.shape[1])
+            advantage = gains @ np.tril(foresight ** abs(lags))
     else:
         log_odds = jax.vmap(model.history_log_likelihood)(batch.history, batch.theta)[:, None]
         advantage = values[:, None]

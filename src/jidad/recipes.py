@@ -39,6 +39,7 @@ class Recipe:
         proposals: likewise in sLACE, where they come from the posterior.
         slipped: the share of histories whose designs stray from those asked for.
         partial: the share of histories that are also judged after a random number of steps.
+        foresight: for discrete outcomes, the discount on later steps in the score function.
         optimiser: "muon" (with gradients clipped to a norm of 1) or "adam".
         learning_rate: the largest step size.
         weight_decay: Muon's.
@@ -66,6 +67,7 @@ class Recipe:
     proposals: int = 15
     slipped: float = 0.125
     partial: float = 0.25
+    foresight: float = 0.5
     optimiser: Literal["muon", "adam"] = "muon"
     learning_rate: float = 5e-3
     weight_decay: float = 0.02
@@ -82,7 +84,7 @@ class Recipe:
             require_count(name, getattr(self, name))
         require_count("batch", self.batch, least=2)
         require_count("contrastive", self.contrastive, least=self.batch - 1)
-        for name in ("slipped", "partial", "head_start", "weight_decay", "decay"):
+        for name in ("slipped", "partial", "foresight", "head_start", "weight_decay", "decay"):
             if not 0 <= getattr(self, name) <= 1:
                 raise JidadError(f"{name} must be between 0 and 1; got {getattr(self, name)}.")
         if not self.learning_rate > 0:
