@@ -59,6 +59,10 @@ def test_resuming_with_other_settings_names_the_difference(saved, change, words)
         jidad.train(bump, 2, **{"steps": 600, "recipe": TINY, **change}, out=saved, resume=True)
 
 
+def test_resuming_a_finished_run_with_no_budget_returns_it(saved, run):
+    assert jidad.train(bump, 2, recipe=TINY, out=saved, resume=True).schedule == run.schedule
+
+
 def test_saving_replaces_a_run_only_when_asked_and_other_files_never(run, copy, tmp_path):
     with pytest.raises(jidad.JidadError, match="already holds a run"):
         run.save(copy)

@@ -72,6 +72,10 @@ def write(folder: Path, record: Record, arrays: Arrays) -> None:
         shutil.rmtree(entry, ignore_errors=True)
 
 
+def read_record(folder: Path) -> Record:
+    return records.from_json((folder / _RECORD).read_bytes(), str(folder / _RECORD))[0]
+
+
 def read(folder: Path) -> tuple[Record, Arrays]:
     path = folder / _RECORD
     if not path.is_file():

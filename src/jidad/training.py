@@ -63,7 +63,8 @@ def train(
         bound: for "idad": "barber-agakov" (the default), "infonce", "nwj" or "slace".
         recipe: "fast", "paper" or a `Recipe`.
         out: a folder for checkpoints and the finished run.
-        resume: whether to carry on from the run in `out`, if there is one.
+        resume: whether to carry on from the run in `out`, if there is one. The settings must be
+            its own; so is the budget, if none is given.
         overwrite: whether to replace the run in `out`.
         progress: whether to show a progress bar.
         mesh: the devices to spread each batch over; by default all.
@@ -76,14 +77,17 @@ def train(
     began = time.monotonic()
     if not isinstance(model, BaseModel):
         raise ModelError(f"Expected a jidad.Model or StatefulModel; got a {type(model).__name__}.")
+    if resume and (out is None or overwrite):
+        raise JidadError("To resume, give the run's folder as out, and do not ask to overwrite it.")
+    folder = None if out is None else Path(out).expanduser()
+    if folder and resume and storage.holds_run(folder) and steps is minutes is schedule is None:
+        earlier = storage.read_record(folder).budget
+        steps, minutes, schedule = earlier.steps, earlier.minutes, earlier.schedule
     ample = choose_budget(steps, minutes, schedule, None).ample
     settings = choose(model, horizon, method, bound, recipe, seed, ample)
     budget = choose_budget(steps, minutes, schedule, settings.recipe.steps)
     mesh = default_mesh(mesh)
     require_plausible_size(settings, mesh)
-    if resume and (out is None or overwrite):
-        raise JidadError("To resume, give the run's folder as out, and do not ask to overwrite it.")
-    folder = None if out is None else Path(out).expanduser()
 
     with contextlib.ExitStack() as stack:
         if folder is not None and jax.process_index() == 0:
