@@ -1,6 +1,7 @@
 """Names and units for the elements of parameters, designs and outcomes."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -48,6 +49,7 @@ def name_columns(
 
 def normalise(name: str) -> str:
     """A name as history files match it: in any case, with spaces or hyphens for underscores."""
+    name = unicodedata.normalize("NFKC", name)
     return "".join(name.casefold().replace("_", " ").replace("-", " ").split())
 
 

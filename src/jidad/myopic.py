@@ -19,7 +19,7 @@ from jidad.task import Task
 
 
 class _Belief(NamedTuple):
-    key: PRNGKeyArray
+    seed: Array  # small enough to survive being stored as a float, which a key would not
     history: History  # padded to the horizon
     mean: Array  # of a Gaussian with independent elements, over z
     log_scale: Array
@@ -46,14 +46,16 @@ class VariationalPolicy(Policy):
 
     def start(self, key: PRNGKeyArray) -> Memory:
         task, zeros = self.task, jnp.zeros(self.task.coordinates.size)
+        seed_key, key = jax.random.split(key)
+        seed = jax.random.randint(seed_key, (), 0, 2**24)
         designs = task.design_space.sample(key, task.horizon)  # padding that is safe to score
         outcomes = jnp.zeros((task.horizon, *task.outcome_shape), task.outcome_dtype)
-        return Memory.empty(task, _Belief(key, History(designs, outcomes), zeros, zeros))
+        return Memory.empty(task, _Belief(seed, History(designs, outcomes), zeros, zeros))
 
     def design(self, memory: Memory) -> Array:
         belief, space, model = memory.state, self.task.design_space, self.model
         start_key, climb_key, judge_key = jax.random.split(
-            jax.random.fold_in(belief.key, 2 * memory.step), 3
+            jax.random.fold_in(jax.random.key(belief.seed), 2 * memory.step), 3
         )
 
         def information(free: Array, key: PRNGKeyArray) -> Array:
@@ -94,9 +96,9 @@ class VariationalPolicy(Policy):
             return jnp.mean(log_prior + fit) + gaussian[1].sum()
 
         gaussian = self._climb(
-            elbo, belief[2:], jax.random.fold_in(belief.key, 2 * memory.step + 1)
+            elbo, belief[2:], jax.random.fold_in(jax.random.key(belief.seed), 2 * memory.step + 1)
         )
-        return memory.after(design, _Belief(belief.key, history, *gaussian))
+        return memory.after(design, _Belief(belief.seed, history, *gaussian))
 
     def _draw(self, key: PRNGKeyArray, mean: Array, log_scale: Array) -> Array:
         return mean + jnp.exp(log_scale) * jax.random.normal(key, (self.recipe.batch, len(mean)))

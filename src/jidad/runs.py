@@ -17,11 +17,12 @@ from jidad import calibration, checking, checkpoints, evaluation, storage
 from jidad.budgets import Round
 from jidad.checkpoints import Arrays
 from jidad.errors import JidadError, ModelError, require_count, warn
-from jidad.experiments import Experiment, Kernel
+from jidad.experiments import Experiment
 from jidad.files import read_history, recording
 from jidad.fitting import FIT_STEPS, fit_posterior
 from jidad.history import History
 from jidad.inference import Inference
+from jidad.kernel import Kernel
 from jidad.keys import stream
 from jidad.methods import METHODS, build_networks
 from jidad.model import BaseModel

@@ -50,7 +50,7 @@ def unit_fault(cell: Any, column: Column) -> str | None:
 def _text(cell: Any) -> str:
     # An apostrophe is how a spreadsheet is told that what follows is text.
     return (
-        unicodedata.normalize("NFC", cell).strip().removeprefix("'")
+        unicodedata.normalize("NFKC", cell).strip().removeprefix("'")
         if isinstance(cell, str)
         else ""
     )

@@ -10,6 +10,8 @@ from jidad.files.sheets import is_blank
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_PLAIN = {0x2212: ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
@@ -57,4 +59,4 @@ def write(value: float, mark: str) -> str:
 
 
 def _clean(cell: str) -> str:
-    return cell.strip().replace("\N{MINUS SIGN}", "-")
+    return cell.strip().translate(_PLAIN)
