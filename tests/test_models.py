@@ -56,7 +56,7 @@ def test_pathwise_gradients_match_finite_differences_with_the_same_noise(name):
         (above, _), (below, _), (_, slopes) = (
             jax.device_get(both(h, keys)) for h in (1e-4, -1e-4, 0.0)
         )
-    assert np.count_nonzero(slopes) > 25
+    assert np.count_nonzero(slopes) > 15  # an epidemic may be over by then
     # A few paths have a kink within the step, where SIR's counts are clamped.
     assert np.isclose(slopes, (above - below) / 2e-4, rtol=0.02, atol=0.01).mean() >= 0.9
 

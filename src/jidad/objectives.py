@@ -97,7 +97,10 @@ class BoundObjective:
         memory, memories = jax.vmap(lambda one: one.read_by(networks))(batch)
         summaries = jax.vmap(reader.summarise)(memory)
         z = jax.vmap(task.coordinates.encode)(batch.theta)
-        if partial := int(self.recipe.partial * size):
+        partial = int(self.recipe.partial * size)
+        if partial and task.discrete:  # the score function's credit rests on these being good
+            partial = size
+        if partial:
             steps = jax.random.randint(cut_key, (partial,), 0, task.horizon)
             cut = jax.tree.map(lambda leaf: _at_steps(leaf[:partial], steps), memories)
             summaries = jnp.concatenate([summaries, jax.vmap(reader.summarise)(cut)])

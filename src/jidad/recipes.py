@@ -39,6 +39,7 @@ class Recipe:
         proposals: likewise in sLACE, where they come from the posterior.
         slipped: the share of histories whose designs stray from those asked for.
         partial: the share of histories that are also judged after a random number of steps.
+            With discrete outcomes, any share but 0 means all of them.
         foresight: for discrete outcomes, the discount on later steps in the score function.
         optimiser: "muon" (with gradients clipped to a norm of 1) or "adam".
         learning_rate: the largest step size.
@@ -67,7 +68,7 @@ class Recipe:
     proposals: int = 15
     slipped: float = 0.125
     partial: float = 0.25
-    foresight: float = 0.5
+    foresight: float = 0.6
     optimiser: Literal["muon", "adam"] = "muon"
     learning_rate: float = 5e-3
     weight_decay: float = 0.02
