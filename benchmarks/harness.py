@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 import jidad
+from jidad.methods import choose
 from jidad.models.catalogue import make_built_in
 from jidad.records import library_versions
 
@@ -20,15 +21,17 @@ ROOT = Path(__file__).resolve().parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 RUNS = ROOT / "runs" / "benchmarks"
 
+_TRAINING = ("minutes", "steps", "method", "bound", "recipe", "seed")
+
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
     """One training run and its evaluation.
 
     Attributes:
-        target: the least that the estimate should be, if it has a target.
-        published: a published figure for the same task by the same estimator, with its error.
+        encoders: the kinds of encoder in the policy and the critic, if not the recipe's.
         subset: the subset of experiments whose estimate is reported.
+        target: the least that the estimate should be, if it has a target.
     """
 
     model: str
@@ -38,6 +41,7 @@ class Cell:
     method: str = "idad"
     bound: str | None = None
     recipe: str = "fast"
+    encoders: tuple[Any, ...] = ()
     seed: int = 0
     arguments: dict[str, int] = dataclasses.field(default_factory=dict)
     estimator: str = "spce"
@@ -45,41 +49,53 @@ class Cell:
     contrastive: int | None = 500_000
     subset: str | None = None
     target: float | None = None
-    published: tuple[float, float] | None = None
+
+    @property
+    def label(self) -> str:
+        """The method, as the published tables name it; or "default"."""
+        if self.method != "idad":
+            return self.method
+        encoders = " {}-policy {}-critic".format(*self.encoders) if self.encoders else ""
+        return f"idad-{self.bound}{encoders}" if self.bound else "default"
 
     @property
     def name(self) -> str:
-        budget = f"{self.minutes:g}min" if self.minutes else f"{self.steps}steps"
+        budget = f"{self.minutes:g}min" if self.minutes else self.steps and f"{self.steps}steps"
         extras = [f"{key}{value}" for key, value in self.arguments.items()]
-        words = [self.model, *extras, f"T{self.horizon}", self.method, self.bound, self.recipe]
-        return "_".join([*filter(None, words), budget, f"seed{self.seed}"])
+        words = [self.model, *extras, f"T{self.horizon}", self.method, self.bound, *self.encoders]
+        return "_".join(filter(None, [*words, self.recipe, budget, f"seed{self.seed}"]))
 
-    @property
-    def log(self) -> Path:
-        """Where training leaves what evaluation cannot know."""
-        return RUNS / f"{self.name}.json"
+    def as_published(self) -> "Cell":
+        """With the paper's recipe and budget, if the paper trains this method."""
+        if self.label in ("default", "random", "equal-interval"):
+            return self
+        return dataclasses.replace(self, recipe="paper", minutes=None, steps=None)
 
-    def train(self) -> None:
-        """Trains, or resumes what an earlier call left unfinished."""
-        names = ("minutes", "steps", "method", "bound", "recipe", "seed")
-        options = {name: getattr(self, name) for name in names}
+    def measure(self) -> None:
+        """Trains, or resumes what an earlier call left unfinished; evaluates; and records."""
         model = make_built_in(self.model, self.arguments)
+        options = {name: getattr(self, name) for name in _TRAINING}
+        if self.encoders:
+            recipe = choose(model, self.horizon, self.method, self.bound, self.recipe, 0).recipe
+            policy, critic = (
+                dataclasses.replace(recipe.encoder, kind=kind, anchors=0) for kind in self.encoders
+            )
+            options["recipe"] = recipe.replace(encoder=policy, critic_encoder=critic)
         run = jidad.train(model, self.horizon, **options, out=RUNS / self.name, resume=True)
+        # Without a likelihood, the paper judges each method by the bound that it trained on.
+        estimator = "nwj" if self.estimator == "infonce" and run.bound == "nwj" else self.estimator
+        estimate = run.evaluate(
+            estimator=estimator, histories=self.histories, contrastive=self.contrastive
+        )
         measured = {
+            "estimate": dataclasses.asdict(estimate),
             "cell": dataclasses.asdict(self),
             "steps": run.steps,
             "seconds": round(run.seconds, 1),
-            "seconds_to_first_step": run.curve["seconds"][:1].tolist(),
+            "setbacks": run._record.progress.setbacks,
             "peak_gigabytes": peak_gigabytes(),
         }
-        self.log.write_text(json.dumps(measured | _provenance()))
-
-    def evaluate(self) -> None:
-        options = {name: getattr(self, name) for name in ("estimator", "histories", "contrastive")}
-        estimate = jidad.load(RUNS / self.name).evaluate(**options)
-        measured = json.loads(self.log.read_text())
-        measured["peak_gigabytes"] = max(measured["peak_gigabytes"], peak_gigabytes())
-        write_record(self.name, {"estimate": dataclasses.asdict(estimate), **measured})
+        write_record(self.name, measured)
 
 
 def peak_gigabytes() -> float:

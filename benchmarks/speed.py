@@ -9,8 +9,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +16,12 @@ import cyclopts
 import jax
 import numpy as np
 from tables import TABLES
+from timing import timed
 
 import jidad
 from harness import RUNS, peak_gigabytes, write_record
 
 RUN = RUNS / TABLES["defaults"][0].name
-
-
-def timed(function: Callable[[], Any], repeats: int = 1) -> dict[str, float]:
-    """The mean duration in seconds, with its standard error if there are repeats."""
-    durations = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        jax.block_until_ready(function())
-        durations.append(time.perf_counter() - began)
-    error = {"se": float(np.std(durations, ddof=1) / np.sqrt(repeats))} if repeats > 1 else {}
-    return {"seconds": float(np.mean(durations)), **error}
 
 
 def live() -> dict[str, Any]:

@@ -1,60 +1,85 @@
-"""The benchmark tables, as data.
-
-Published figures are from Ivanova et al. (2021), apart from the pendulum's, discounting's and
-those for T = 30, which are from Kerrigan et al. (2026).
-"""
+"""The benchmark tables, as data. A cell that stands in several tables is run once."""
 
 from dataclasses import replace
+from itertools import product
 
 from harness import Cell
 
-LOCATION = Cell("location-finding", 10)
-DOSING = Cell("pharmacokinetic", 5, histories=16_384, contrastive=50_000)
-SIR = Cell("sir", 5, estimator="infonce", contrastive=10_000, subset="outbreaks")
-PENDULUM = Cell("pendulum", 50, contrastive=10_000)
-DISCOUNTING = Cell("temporal-discounting", 20, contrastive=20_000)
+LOCATION = Cell("location-finding", 10, minutes=2)
+DOSING = Cell("pharmacokinetic", 5, minutes=1, histories=16_384, contrastive=50_000)
+SIR = Cell("sir", 5, minutes=1, estimator="infonce", contrastive=10_000, subset="outbreaks")
+PENDULUM = Cell("pendulum", 50, minutes=5, contrastive=10_000)
+DISCOUNTING = Cell("temporal-discounting", 20, minutes=5, contrastive=20_000)
+TIGHT = replace(LOCATION, estimator="auto", contrastive=None)
+
+LEARNT = ("minebed", "sg-boed", "idad-nwj", "idad-infonce")
 
 
 def seeds(cell: Cell, count: int = 3) -> list[Cell]:
     return [replace(cell, seed=seed) for seed in range(count)]
 
 
-def fixed(cell: Cell, method: str, published: tuple[float, float]) -> Cell:
-    """A policy with nothing to learn, judged by the likelihood, needs no training."""
-    return replace(cell, method=method, steps=1, published=published)
+def by(label: str, task: Cell) -> Cell:
+    """A task's cell for one of the paper's methods, or for our default."""
+    if label == "default":
+        return task
+    if label.startswith("idad-"):
+        return replace(task, bound=label.removeprefix("idad-"))
+    cell = replace(task, method=label)
+    if label == "variational":  # it works during the experiment, and the paper judges 128 of those
+        return replace(cell, minutes=None, steps=1, histories=128)
+    if label in ("random", "equal-interval"):  # only a critic needs training, and only for SIR
+        return replace(cell, minutes=None, steps=5000 if cell.model == "sir" else 1)
+    return cell
+
+
+def grid(tasks: list[Cell], *labels: str) -> list[Cell]:
+    return [by(label, task) for label in labels for task in tasks]
 
 
 TABLES = {
     "defaults": [
-        *seeds(replace(LOCATION, minutes=2, target=8.1, published=(7.750, 0.039))),
-        *seeds(replace(DOSING, minutes=1, target=3.20, published=(3.200, 0.024))),
-        *seeds(replace(SIR, minutes=1, target=3.95, published=(3.915, 0.020))),
-        replace(PENDULUM, minutes=5, target=3.93, published=(3.982, 0.018)),
-        replace(DISCOUNTING, minutes=5, target=4.6, published=(4.811, 0.031)),
+        *seeds(replace(LOCATION, target=8.1)),
+        *seeds(replace(DOSING, target=3.20)),
+        *seeds(replace(SIR, target=3.95)),
+        replace(PENDULUM, target=3.93),
+        replace(DISCOUNTING, target=4.6),
     ],
     "fixed": [
-        fixed(replace(LOCATION, contrastive=100_000), "random", (4.791, 0.040)),
-        fixed(DOSING, "random", (2.523, 0.033)),
-        fixed(DOSING, "equal-interval", (2.651, 0.022)),
-        fixed(PENDULUM, "random", (2.340, 0.016)),
-        fixed(DISCOUNTING, "random", (2.061, 0.018)),
+        *grid([LOCATION, DOSING, PENDULUM, DISCOUNTING], "random"),
+        by("equal-interval", DOSING),
     ],
     "methods": [
-        replace(LOCATION, minutes=2, method="sg-boed", published=(5.547, 0.028)),
-        replace(LOCATION, minutes=2, method="minebed", published=(5.518, 0.028)),
-        replace(LOCATION, minutes=15, method="dad", published=(7.967, 0.034)),
-        replace(LOCATION, minutes=15, bound="infonce", published=(7.750, 0.039)),
-        *seeds(replace(LOCATION, minutes=15, bound="nwj", published=(7.694, 0.045))),
-        replace(LOCATION, steps=1, method="variational", histories=128, published=(4.639, 0.144)),
-        replace(LOCATION, steps=1000, bound="infonce", recipe="paper", target=6.09 - 0.3),
+        *grid([LOCATION], "sg-boed", "minebed", "dad", "idad-infonce"),
+        *seeds(by("idad-nwj", LOCATION)),
+        replace(LOCATION, minutes=None, steps=1000, bound="infonce", recipe="paper", target=5.79),
     ],
     "long": [
-        *seeds(
-            replace(
-                LOCATION, horizon=30, minutes=5, estimator="auto", contrastive=None, target=19.0
-            )
-        ),
-        replace(LOCATION, horizon=30, minutes=60, estimator="auto", contrastive=None, target=20.03),
-        replace(LOCATION, minutes=15, estimator="auto", contrastive=None, target=8.8),
+        *seeds(replace(TIGHT, horizon=30, minutes=5, target=19.0)),
+        replace(TIGHT, horizon=30, minutes=60, target=20.03),
+        replace(TIGHT, minutes=15, target=8.8),
     ],
+    "location": grid(
+        [
+            LOCATION,
+            *(replace(LOCATION, arguments={"dimensions": size}) for size in (3, 5, 10)),
+            replace(LOCATION, horizon=20),
+        ],
+        *("random", "variational", *LEARNT, "dad", "default"),
+    ),
+    "pharmacokinetic": grid(
+        [DOSING, replace(DOSING, horizon=10)],
+        *("random", "equal-interval", "variational", *LEARNT, "dad", "default"),
+    ),
+    "sir": grid([SIR], "random", "equal-interval", *LEARNT, "default"),
+    "sir_horizons": grid(
+        [replace(SIR, horizon=horizon) for horizon in (1, 2, 3, 4, 5, 7, 10)],
+        *("idad-nwj", "idad-infonce", "default"),
+    ),
+    "ablation": [
+        replace(LOCATION, bound="infonce", encoders=pair)
+        for pair in product(("attention", "pooling"), repeat=2)
+    ],
+    "time": [replace(LOCATION, minutes=minutes) for minutes in (0.5, 1, 2, 4)],
+    "seeds": [cell for label in (*LEARNT, "default") for cell in seeds(by(label, LOCATION), 5)],
 }

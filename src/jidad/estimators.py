@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jidad.compiling import WIDE_VECTORS
 from jidad.history import History
 from jidad.likelihoods import log_likelihoods
 from jidad.model import BaseModel, Theta
@@ -24,7 +25,7 @@ from jidad.sharding import gather_from, split_over, spread_over
 from jidad.trajectories import trajectory
 
 BLOCK = 128  # histories that are scored at once
-CHUNK = 1000  # contrastive draws that they are scored against at once
+CHUNK = 1024  # contrastive draws that they are scored against at once
 
 
 class Sample(NamedTuple):
@@ -82,7 +83,7 @@ class Contrast:
     mesh: Mesh | None = None
 
 
-@functools.partial(jax.jit, static_argnames="how")
+@functools.partial(jax.jit, static_argnames="how", compiler_options=WIDE_VECTORS)
 def contrast(
     key: PRNGKeyArray,
     how: Contrast,

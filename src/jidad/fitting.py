@@ -9,8 +9,9 @@ from jaxtyping import PRNGKeyArray
 from jidad import learning
 from jidad.budgets import annealed
 from jidad.errors import TrainingError
+from jidad.methods import build_posterior, build_reader
 from jidad.model import BaseModel
-from jidad.networks import MixtureHead, Networks, Reader, Recurrent
+from jidad.networks import Networks
 from jidad.objectives import BoundObjective
 from jidad.optimisers import optimiser_for
 from jidad.recipes import Recipe
@@ -28,14 +29,12 @@ def fit_posterior(
     task, optimiser = networks.policy.task, optimiser_for(_RECIPE)
 
     def start(key: PRNGKeyArray, networks: Networks) -> learning.State:
-        rngs, encoder = nnx.Rngs(key), _RECIPE.encoder
+        rngs = nnx.Rngs(key)
         if networks.posterior is not None:
             reader, posterior = nnx.clone(networks.reader), networks.posterior
         else:
-            sizes = Reader.features(task), encoder.hidden, encoder.width
-            reader = Reader(task, Recurrent(*sizes, rngs=rngs))
-            head = encoder.width, _RECIPE.head_hidden, _RECIPE.components
-            posterior = MixtureHead(task.coordinates, *head, rngs=rngs)
+            reader = build_reader(task, _RECIPE.encoder, False, rngs)
+            posterior = build_posterior(reader, _RECIPE, rngs)
         joined = Networks(networks.policy, reader=reader, posterior=posterior)
         trainable = nnx.All(nnx.Param, nnx.Not(nnx.PathContains("policy")))
         return learning.init(rngs.params(), joined, optimiser, trainable)

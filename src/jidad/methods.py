@@ -12,6 +12,7 @@ from jidad.errors import JidadError, require_choice, require_count
 from jidad.model import BaseModel, Model
 from jidad.myopic import VariationalPolicy
 from jidad.networks import Networks, Reader
+from jidad.networks.layers import Style
 from jidad.paper import paper_recipe
 from jidad.recipes import EncoderRecipe, Recipe
 from jidad.task import Task
@@ -87,7 +88,9 @@ def _fast_recipe(method: str, wide: bool) -> Recipe:
         return Recipe(batch=64, learning_rate=0.1)
     recipe = Recipe()
     if wide:
-        recipe = Recipe(encoder=EncoderRecipe(hidden=(128,), width=64), head_hidden=(128, 128))
+        recipe = Recipe(
+            encoder=EncoderRecipe(hidden=(128,), width=64, anchors=4), head_hidden=(128, 128)
+        )
     # A policy that is fixed leaves only a posterior to learn.
     return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)
 
@@ -145,19 +148,15 @@ def build_networks(
     """Untrained networks. Only the variational method needs the model."""
     rngs, recipe, bound = nnx.Rngs(key), settings.recipe, settings.bound
     published = recipe.as_published
-    common: dict[str, Any] = {"rngs": rngs, "style": "relu" if published else "silu"}
-
-    def make_reader(encoder: EncoderRecipe) -> Reader:
-        sizes = Reader.features(task, not published), encoder.hidden, encoder.width
-        kind = _ENCODERS[encoder.kind]
-        horizon = {"horizon": task.horizon} if issubclass(kind, parts.Concatenation) else {}
-        return Reader(task, kind(*sizes, **horizon, **common), scaled=not published)
 
     policy: parts.Policy
     match METHODS[settings.method].policy:
         case "adaptive":
-            hidden, reader = recipe.policy_hidden, make_reader(recipe.encoder)
-            policy = parts.AdaptivePolicy(reader, hidden, knows_step=not published, **common)
+            hidden = recipe.policy_hidden
+            reader = build_reader(task, recipe.encoder, published, rngs)
+            policy = parts.AdaptivePolicy(
+                reader, hidden, rngs=rngs, style=_style(published), knows_step=not published
+            )
         case "static":
             policy = parts.StaticPolicy(task, rngs=rngs)
         case "random":
@@ -170,17 +169,44 @@ def build_networks(
         return Networks(policy)
 
     shared = hasattr(policy, "reader") and recipe.critic_encoder is None and bound != "spce"
-    own_reader = None if shared else make_reader(recipe.critic_encoder or recipe.encoder)
-    width, coordinates = (own_reader or reader).encoder.width, task.coordinates
-    critic = posterior = None
-    if bound in ("infonce", "nwj", "slace"):
-        sizes = (width, *recipe.head_hidden), (coordinates.size, *recipe.theta_hidden)
-        kind = parts.Critic if published else parts.DistanceCritic
-        critic = kind(*sizes, recipe.embedding, **common)
-    if bound not in ("infonce", "nwj"):
-        hidden = recipe.head_hidden
-        posterior = parts.MixtureHead(coordinates, width, hidden, recipe.components, **common)
-    return Networks(policy, reader=own_reader, critic=critic, posterior=posterior)
+    if not shared:
+        reader = build_reader(task, recipe.critic_encoder or recipe.encoder, published, rngs)
+    critic = _build_critic(reader, recipe, rngs) if bound in ("infonce", "nwj", "slace") else None
+    posterior = None if bound in ("infonce", "nwj") else build_posterior(reader, recipe, rngs)
+    return Networks(policy, reader=None if shared else reader, critic=critic, posterior=posterior)
+
+
+def build_reader(task: Task, recipe: EncoderRecipe, published: bool, rngs: nnx.Rngs) -> Reader:
+    sizes = Reader.features(task, not published, recipe.anchors), recipe.hidden, recipe.width
+    kind = _ENCODERS[recipe.kind]
+    horizon = {"horizon": task.horizon} if issubclass(kind, parts.Concatenation) else {}
+    encoder = kind(*sizes, **horizon, rngs=rngs, style=_style(published))
+    anchors = None
+    if recipe.anchors:
+        anchors = parts.Anchors(task.design_space, recipe.anchors, encoder.width, rngs=rngs)
+    return Reader(task, encoder, scaled=not published, anchors=anchors)
+
+
+def build_posterior(reader: Reader, recipe: Recipe, rngs: nnx.Rngs) -> parts.MixtureHead:
+    sizes, style = (
+        (reader.width, recipe.head_hidden, recipe.components),
+        _style(recipe.as_published),
+    )
+    coordinates = reader.task.coordinates
+    return parts.MixtureHead(coordinates, *sizes, rngs=rngs, style=style, anchored=reader.anchored)
+
+
+def _build_critic(reader: Reader, recipe: Recipe, rngs: nnx.Rngs) -> parts.Critic:
+    coordinates, history = reader.task.coordinates, (reader.width, *recipe.head_hidden)
+    if recipe.as_published:
+        theta = coordinates.size, *recipe.theta_hidden, recipe.embedding
+        return parts.Critic((*history, recipe.embedding), theta, rngs=rngs, style="relu")
+    sizes = history, recipe.theta_hidden, recipe.embedding
+    return parts.DistanceCritic(coordinates, *sizes, rngs=rngs, anchored=reader.anchored)
+
+
+def _style(published: bool) -> Style:
+    return "relu" if published else "silu"
 
 
 _ENCODERS: dict[str, Any] = {

@@ -12,11 +12,19 @@ Sizes = tuple[int, ...]
 
 @dataclasses.dataclass(frozen=True)
 class EncoderRecipe:
-    """A history encoder: its kind, the hidden layers that read a pair, and its width."""
+    """A history encoder: its kind, the hidden layers that read a pair, and its width.
+
+    With `anchors`, it also tracks that many points of the design space, and order always matters.
+    """
 
     kind: Literal["recurrent", "attention", "pooling", "lstm", "concatenation"] = "recurrent"
     hidden: Sizes = (64,)
     width: int = 32
+    anchors: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("width", self.width)
+        require_count("anchors", self.anchors, least=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +63,7 @@ class Recipe:
     """
 
     name: str = "fast"
-    encoder: EncoderRecipe = EncoderRecipe()
+    encoder: EncoderRecipe = EncoderRecipe(anchors=4)
     critic_encoder: EncoderRecipe | None = None
     policy_hidden: Sizes = (64,)
     head_hidden: Sizes = (64, 64)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad import learning
+from jidad.compiling import QUICK_TO_COMPILE, WIDE_VECTORS
 from jidad.keys import stream
 from jidad.learning import Info, State
 from jidad.limits import require_memory
@@ -44,7 +45,7 @@ class Stepper:
         self.like: State = traced.out_info
         # Much of the step's compilation is on one core, so the other is free for the rest.
         with ThreadPoolExecutor(1) as pool:
-            start = pool.submit(traced.lower().compile)
+            start = pool.submit(traced.lower().compile, QUICK_TO_COMPILE)
             self._compiled(settings.recipe.head_start > 0)
             self._start = start.result()
         if plans and (plan := _first_plan(model, task)) is not None:
@@ -81,7 +82,8 @@ class Stepper:
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere), self.like
             )
             arguments = self.objective(head_start), optimiser_for(self.settings.recipe)
-            compiled = learning.step.lower(like, *arguments, np.int32(1), np.float32(1)).compile()
+            lowered = learning.step.lower(like, *arguments, np.int32(1), np.float32(1))
+            compiled = lowered.compile(WIDE_VECTORS)
             if memory := compiled.memory_analysis():
                 require_memory(memory.temp_size_in_bytes, self.settings)
             self._steps[head_start] = compiled

@@ -1,5 +1,6 @@
 """Flax NNX networks. Each describes one history; batch it with `jax.vmap`."""
 
+from jidad.networks.anchors import Anchors
 from jidad.networks.bundle import Networks
 from jidad.networks.critics import Critic, DistanceCritic
 from jidad.networks.encoders import LSTM, Attention, Concatenation, Encoder, Pooling, Recurrent
@@ -18,6 +19,7 @@ __all__ = [
     "LSTM",
     "MLP",
     "AdaptivePolicy",
+    "Anchors",
     "Attention",
     "Concatenation",
     "Critic",

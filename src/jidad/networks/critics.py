@@ -1,5 +1,6 @@
-"""Separable critics: one matrix product scores every history against every parameter."""
+"""Critics that embed histories and parameters apart, so that a matrix product scores all pairs."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -7,70 +8,93 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jidad.coordinates import Z
+from jidad.coordinates import Coordinates, Z
+from jidad.networks.anchors import Baseline
 from jidad.networks.encoders import Summary
 from jidad.networks.layers import MLP, Style
+
+Summaries = Float[Array, "histories width"]
+Zs = Float[Array, "parameters size"]
+Scores = Float[Array, "histories parameters"]
 
 
 class Critic(nnx.Module):
     """The paper's critic: the dot product of a history's embedding and a parameter's.
 
     Args:
-        history_sizes: the layers from a summary to the last hidden one.
+        history_sizes: the layers from a summary to its embedding.
         theta_sizes: likewise from z.
-        embedding: the size of each embedding.
     """
 
     def __init__(
         self,
         history_sizes: Sequence[int],
         theta_sizes: Sequence[int],
-        embedding: int,
         *,
         rngs: nnx.Rngs,
         style: Style = "silu",
     ) -> None:
-        outputs = self._history_outputs(embedding)
         gain = 1.0 if style == "relu" else 0.1
-        self.history_mlp = MLP([*history_sizes, outputs], style=style, gain=gain, rngs=rngs)
-        self.theta_mlp = MLP([*theta_sizes, embedding], style=style, rngs=rngs)
+        self.history_mlp = MLP(history_sizes, style=style, gain=gain, rngs=rngs)
+        self.theta_mlp = MLP(theta_sizes, style=style, rngs=rngs)
 
-    def __call__(
-        self, summaries: Float[Array, "histories width"], z: Float[Array, "parameters size"]
-    ) -> Float[Array, "histories parameters"]:
-        histories, thetas = jax.vmap(self.embed_history)(summaries), jax.vmap(self.embed_theta)(z)
-        # Scores are small differences of large terms, and accelerators round products by default.
-        return jnp.matmul(histories, thetas.T, precision="highest")
-
-    def embed_history(self, summary: Summary) -> Array:
-        return self.history_mlp(summary)
-
-    def embed_theta(self, z: Z) -> Array:
-        return self.theta_mlp(z)
-
-    @staticmethod
-    def _history_outputs(embedding: int) -> int:
-        return embedding
+    def __call__(self, summaries: Summaries, z: Zs) -> Scores:
+        return _products(jax.vmap(self.history_mlp)(summaries), jax.vmap(self.theta_mlp)(z))
 
 
 class DistanceCritic(Critic):
     """A critic c(h) - |a(h) * (f(theta) - g(h))|^2, expanded into a dot product.
 
     It sharpens by raising one number, log a, where a plain dot product must grow all its weights.
-    And no score exceeds c(h), which keeps NWJ's exponential in check.
+    And no score exceeds c(h), which keeps NWJ's exponential in check. The features f are z itself
+    and `embedding` learnt ones. Its exponential is summed over the orderings of interchangeable
+    parameters.
+
+    Args:
+        coordinates: those of z.
+        history_sizes: the layers from a summary to the last hidden one.
+        theta_hidden: the hidden layers from z to its learnt features.
+        embedding: how many of those there are.
+        anchored: how many numbers at the end of a summary are anchors' positions.
     """
 
-    def embed_history(self, summary: Summary) -> Array:
-        outputs = self.history_mlp(summary)
-        height, (center, log_scale) = 3 * outputs[0], jnp.split(outputs[1:], 2)
-        weight = jnp.exp(8 * jnp.tanh(log_scale / 4)) / len(center)
-        rest = height - jnp.sum(weight * center**2)
-        return jnp.concatenate([-weight, 2 * weight * center, rest[None]])
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        history_sizes: Sequence[int],
+        theta_hidden: Sequence[int],
+        embedding: int,
+        *,
+        rngs: nnx.Rngs,
+        anchored: int = 0,
+    ) -> None:
+        self.size, self.embedding = coordinates.size, embedding
+        self.orderings = tuple(map(tuple, coordinates.orderings().tolist()))
+        self.baseline = Baseline(anchored, self.size) if anchored else None
+        outputs = 1 + 2 * embedding + self.size * (2 + bool(anchored))
+        super().__init__(
+            [*history_sizes, outputs], [self.size, *theta_hidden, embedding], rngs=rngs
+        )
 
-    def embed_theta(self, z: Z) -> Array:
-        features = self.theta_mlp(2 * z)
+    def __call__(self, summaries: Summaries, z: Zs) -> Scores:
+        histories = jax.vmap(self._embed_history)(summaries)
+        thetas = (jax.vmap(self._embed_theta)(z[:, order]) for order in map(list, self.orderings))
+        return functools.reduce(jnp.logaddexp, (_products(histories, part) for part in thetas))
+
+    def _embed_history(self, summary: Summary) -> Array:
+        count = self.size + self.embedding
+        ends = [1, 1 + self.size, 1 + count, 1 + 2 * count]
+        height, mean, learnt, log_scale, gates = jnp.split(self.history_mlp(summary), ends)
+        center = jnp.append(self.baseline(summary, mean, gates) if self.baseline else mean, learnt)
+        weight = jnp.exp(10 * jnp.tanh(log_scale / 5)) / count
+        rest = 3 * height - jnp.sum(weight * center**2)
+        return jnp.concatenate([-weight, 2 * weight * center, rest])
+
+    def _embed_theta(self, z: Z) -> Array:
+        features = jnp.append(z, self.theta_mlp(2 * z))
         return jnp.concatenate([features**2, features, jnp.ones(1, features.dtype)])
 
-    @staticmethod
-    def _history_outputs(embedding: int) -> int:
-        return 2 * embedding + 1
+
+def _products(histories: Array, thetas: Array) -> Scores:
+    # Scores are small differences of large terms, and accelerators round products by default.
+    return jnp.matmul(histories, thetas.T, precision="highest")

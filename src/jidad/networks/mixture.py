@@ -12,6 +12,7 @@ from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jidad.coordinates import Coordinates, Z
+from jidad.networks.anchors import Baseline
 from jidad.networks.encoders import Summary
 from jidad.networks.layers import MLP, Style
 from jidad.unrolling import unrolled
@@ -104,7 +105,7 @@ class Mixture:
 
 
 class MixtureHead(nnx.Module):
-    """Maps a summary of `width` numbers to a `Mixture`."""
+    """Maps a summary of `width` numbers, the last `anchored` of them anchors', to a `Mixture`."""
 
     def __init__(
         self,
@@ -115,22 +116,23 @@ class MixtureHead(nnx.Module):
         *,
         rngs: nnx.Rngs,
         style: Style = "silu",
+        anchored: int = 0,
     ) -> None:
         self.size, self.components = coordinates.size, components
         # Covariances are full up to 14 parameters, and banded beyond, to keep the cost linear.
         self.bands = min(self.size - 1, max(4, 200 // self.size))
         self.orderings = tuple(map(tuple, coordinates.orderings().tolist()))
-        outputs = components * (1 + self.size * (2 + self.bands))
+        self.baseline = Baseline(anchored, self.size) if anchored else None
+        outputs = components * (1 + self.size * (2 + self.bands + bool(anchored)))
         self.mlp = MLP([width, *hidden, outputs], style=style, gain=0.3, rngs=rngs)
 
     def __call__(self, summary: Summary) -> Mixture:
         rows = self.mlp(summary).reshape(-1, self.components)
-        logits, means, log_precisions, bands = jnp.split(
-            rows, [1, 1 + self.size, 1 + 2 * self.size]
-        )
+        ends = 1 + self.size * np.array([0, 1, 2, 2 + self.bands])
+        logits, means, log_precisions, bands, gates = jnp.split(rows, ends)
         return Mixture(
             jax.nn.log_softmax(logits[0]),
-            means,
+            self.baseline(summary, means, gates) if self.baseline else means,
             _LOG_PRECISION_CAP * jnp.tanh(log_precisions / _LOG_PRECISION_CAP),
             bands.reshape(self.bands, self.size, self.components),
             self.orderings,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.networks.anchors import blend
 from jidad.networks.layers import MLP, Style
 from jidad.networks.reader import Memory, Reader
 from jidad.task import Task
@@ -85,10 +86,11 @@ class AdaptivePolicy(Policy):
         style: Style = "silu",
         knows_step: bool = True,
     ) -> None:
-        task, width = reader.task, reader.encoder.width
+        task, width = reader.task, reader.width
         self.task, self.reader, self.knows_step = task, reader, knows_step
         space, steps = task.design_space, task.horizon if knows_step else 1
-        sizes = [width, *hidden, math.prod(space.shape)]
+        outputs = math.prod(space.shape) + (reader.anchors.count if reader.anchors else 0)
+        sizes = [width, *hidden, outputs]
         self.mlp = MLP(sizes, style=style, gain=0.1 if knows_step else 1.0, rngs=rngs)
         # A wide plan commits each step to a region before the policy has learnt to adapt.
         plan = space.spread(rngs.params(), steps, 0.1).astype(jnp.float32)
@@ -102,12 +104,15 @@ class AdaptivePolicy(Policy):
     def design(self, memory: Memory) -> Array:
         space, summary = self.task.design_space, self.reader.summarise(memory)
         if self.knows_step:
-            adjustment = self.mlp(summary + self.embeddings[memory.step]).reshape(space.shape)
-            free = self.plan[memory.step] + adjustment
+            summary += self.embeddings[memory.step]
+        free, logits = jnp.split(self.mlp(summary), [math.prod(space.shape)])
+        if self.knows_step:
+            free += self.plan[memory.step].ravel()
         else:
-            later = self.mlp(summary).reshape(space.shape)
-            free = jax.lax.select(memory.step == 0, self.plan[0], later)
-        return space.constrain(free, memory.previous)
+            free = jax.lax.select(memory.step == 0, self.plan[0].ravel(), free)
+        if memory.anchors is not None:
+            free = blend(memory.anchors, free, logits)
+        return space.constrain(free.reshape(space.shape), memory.previous)
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
         return self.reader.observe(memory, design, outcome)

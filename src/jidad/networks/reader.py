@@ -1,5 +1,6 @@
 """The one way in which policies, critics, posteriors and live experiments take in a history."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from flax import nnx
 from jaxtyping import Array, PyTree
 
 from jidad.history import History
+from jidad.networks.anchors import Anchors, Positions, bearings
 from jidad.networks.encoders import Encoder, Pair, Summary
 from jidad.task import Task
 
@@ -18,6 +20,7 @@ class Memory(NamedTuple):
     step: Array  # how many outcomes have been seen
     previous: Array  # the last design
     state: PyTree
+    anchors: Positions | None = None
 
     @staticmethod
     def empty(task: Task, state: PyTree = None) -> "Memory":
@@ -32,29 +35,51 @@ class Reader(nnx.Module):
 
     Args:
         task: the shapes and scales.
-        encoder: an encoder for pairs of `Reader.features(task, scaled)` numbers.
+        encoder: an encoder for pairs of `Reader.features(task, scaled, anchors.count)` numbers.
         scaled: if false, the encoder sees the unconstrained design and the bare outcome, as in
             the paper.
+        anchors: points of the design space to keep track of. Their positions end each summary.
     """
 
-    def __init__(self, task: Task, encoder: Encoder, *, scaled: bool = True) -> None:
-        self.task, self.encoder, self.scaled = task, encoder, scaled
+    def __init__(
+        self, task: Task, encoder: Encoder, *, scaled: bool = True, anchors: Anchors | None = None
+    ) -> None:
+        self.task, self.encoder, self.scaled, self.anchors = task, encoder, scaled, anchors
+
+    @property
+    def anchored(self) -> int:
+        """How many of a summary's numbers are anchors' positions."""
+        return math.prod(self.task.design_space.shape) * self.anchors.count if self.anchors else 0
+
+    @property
+    def width(self) -> int:
+        """The size of a summary."""
+        return self.encoder.width + self.anchored
 
     @staticmethod
-    def features(task: Task, scaled: bool = True) -> int:
+    def features(task: Task, scaled: bool = True, anchors: int = 0) -> int:
+        """The size of a pair, as an encoder gets it."""
         design = jax.ShapeDtypeStruct(task.design_space.shape, jnp.float32)
         outcome = jax.ShapeDtypeStruct(task.outcome_shape, jnp.float32)
-        return jax.eval_shape(lambda d, y: _pair(task, scaled, d, d, y), design, outcome).size
+        pair = jax.eval_shape(lambda d, y: _pair(task, scaled, d, d, y), design, outcome)
+        return pair.size + anchors * (design.size + 1)
 
     def start(self) -> Memory:
-        return Memory.empty(self.task, self.encoder.initial())
+        memory = Memory.empty(self.task, self.encoder.initial())
+        return memory._replace(anchors=self.anchors.initial[...]) if self.anchors else memory
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
         pair = _pair(self.task, self.scaled, design, memory.previous, outcome)
-        return memory.after(design, self.encoder.update(memory.state, pair))
+        if self.anchors is None or memory.anchors is None:
+            return memory.after(design, self.encoder.update(memory.state, pair))
+        free = _free(self.task, design, memory.previous)
+        state = self.encoder.update(memory.state, jnp.append(pair, bearings(memory.anchors, free)))
+        moved = self.anchors.moved(memory.anchors, free, self.encoder.summarise(state))
+        return memory.after(design, state)._replace(anchors=moved)
 
     def summarise(self, memory: Memory) -> Summary:
-        return self.encoder.summarise(memory.state)
+        summary = self.encoder.summarise(memory.state)
+        return summary if memory.anchors is None else jnp.append(summary, memory.anchors)
 
     def read(self, history: History) -> tuple[Memory, Memory]:
         """The memory after a whole history, and the memories before each step, stacked."""
@@ -64,5 +89,8 @@ class Reader(nnx.Module):
 def _pair(task: Task, scaled: bool, design: Array, previous: Array, outcome: Array) -> Pair:
     if scaled:
         return task.features(design, previous, outcome)
-    free = task.design_space.unconstrain(design, previous)
-    return jnp.concatenate([free.ravel(), outcome.ravel()]).astype(jnp.float32)
+    return jnp.append(_free(task, design, previous), outcome.astype(jnp.float32))
+
+
+def _free(task: Task, design: Array, previous: Array) -> Array:
+    return task.design_space.unconstrain(design, previous).ravel().astype(jnp.float32)

@@ -1,0 +1,65 @@
+"""Anchors: a few points of the design space that a reader keeps beside its encoder's state.
+
+Good policies often close in on something, so that late designs differ in their third digit. That
+is finer than the noise that training leaves in a network's weights. An anchor passes through no
+weights: networks only say how far to move it, and give designs and estimates as offsets from it.
+"""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from jidad.networks.encoders import Summary
+from jidad.networks.layers import linear, sigmoid
+from jidad.spaces import DesignSpace
+
+Positions = Float[Array, "design count"]  # unconstrained, with designs flattened
+Free = Float[Array, " design"]
+
+_RESOLUTION = 0.02  # offsets much smaller than this look alike
+_REACH = 9.0  # an anchor that is pushed away at every step would otherwise run off exponentially
+
+
+class Anchors(nnx.Module):
+    """`count` anchors in a design space, moved by an encoder whose summaries have `width`."""
+
+    def __init__(self, space: DesignSpace, count: int, width: int, *, rngs: nnx.Rngs) -> None:
+        self.count = count
+        # Anchors that start together tend to follow one and the same thing.
+        scattered = space.spread(rngs.params(), count).reshape(count, -1)
+        self.initial = nnx.Param(scattered.T.astype(jnp.float32))
+        self.gains = linear(width, 2 * count, style="silu", rngs=rngs)
+
+    def moved(self, positions: Positions, free: Free, summary: Summary) -> Positions:
+        """Each anchor goes part of the way towards a design, or away from it, or stays put."""
+        size, direction = jnp.split(self.gains(summary), 2)
+        gain = sigmoid(size - 2) * jnp.tanh(direction + 1)
+        return jnp.clip(positions + gain * (free[:, None] - positions), -_REACH, _REACH)
+
+
+def bearings(positions: Positions, free: Free) -> Float[Array, " features"]:
+    """The direction and log distance of a design from each anchor."""
+    offsets = free[:, None] - positions
+    squares = _RESOLUTION**2 + jnp.sum(offsets**2, axis=0)
+    return jnp.append(offsets * jax.lax.rsqrt(squares) / 2, jnp.log(squares) / 8)
+
+
+def blend(positions: Positions, free: Free, logits: Float[Array, " count"]) -> Free:
+    """A weighted mean of a proposed design and the anchors; at logits of 0, mostly the design."""
+    weights = jnp.exp(12 * jnp.tanh((logits - 2) / 12))
+    return (free + jnp.sum(weights * positions, axis=1)) / (1 + weights.sum())
+
+
+class Baseline(nnx.Module):
+    """An estimate of z that is linear in the `anchored` numbers at the end of a summary."""
+
+    def __init__(self, anchored: int, size: int) -> None:
+        self.slopes = nnx.Param(jnp.zeros((anchored, size), jnp.float32))
+
+    def __call__(self, summary: Summary, offsets: Array, gates: Array) -> Array:
+        """The estimate plus gated offsets, which have z's elements on their first axis."""
+        slopes = self.slopes[...]
+        # The factor lets slopes of order one be learnt as fast as a layer's smaller weights.
+        estimate = 3 * jnp.matmul(summary[-len(slopes) :], slopes, precision="highest")
+        return (estimate + 2 * sigmoid(gates.T) * offsets.T).T
