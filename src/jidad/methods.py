@@ -85,12 +85,11 @@ def choose(
 def _fast_recipe(method: str, wide: bool) -> Recipe:
     """Narrow networks learn more in a short time; wide ones, in a long time or of many things."""
     if method == "variational":
-        return Recipe(batch=64, learning_rate=0.1)
+        return Recipe(batch=64, learning_rate=0.1, starts=3)
     recipe = Recipe()
     if wide:
-        recipe = Recipe(
-            encoder=EncoderRecipe(hidden=(128,), width=64, anchors=4), head_hidden=(128, 128)
-        )
+        encoder = dataclasses.replace(recipe.encoder, hidden=(128,), width=64)
+        recipe = Recipe(encoder=encoder, head_hidden=(128, 128), learning_rate=3e-3)
     # A policy that is fixed leaves only a posterior to learn.
     return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)
 

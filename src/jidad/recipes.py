@@ -56,7 +56,7 @@ class Recipe:
             bound stalls, and "exponential" does so every 1,000 steps.
         decay: see `schedule`.
         head_start: the share of the budget in which the critic trains alone, on random designs.
-        starts: how many initialisations are tried briefly before the best goes on.
+        starts: the most initialisations that are tried briefly, before the best goes on.
         remat: whether to recompute each step of a rollout in the gradient, to save memory.
         steps: the budget if none is given; `None` is two minutes.
         inner_steps: the steps in each of the variational method's optimisations.
@@ -83,7 +83,7 @@ class Recipe:
     schedule: Literal["anneal", "plateau", "exponential"] = "anneal"
     decay: float = 1.0
     head_start: float = 0.0
-    starts: int = 3
+    starts: int = 8
     remat: bool = False
     steps: int | None = None
     inner_steps: int = 100

@@ -13,7 +13,8 @@ from jidad.errors import TrainingError, warn
 from jidad.learning import Info, State
 from jidad.recipes import Recipe
 
-_START_SHARE = 0.04  # of the budget, for each start
+_START_SHARE = 0.05  # of the budget, for each start
+_STARTS_SHARE = 0.125  # of the budget, after which no further start begins
 _START_STEPS = (300, 1000)  # fewer steps cannot rank the starts, and more are a waste
 _RIVAL_MARGIN = 0.1  # nats by which a later start must win, since early levels are noisy
 _CLIMBING = 0.3  # nats gained over the second half of the first start
@@ -168,16 +169,17 @@ class Supervisor:
         if progress.start_steps is None:
             if progress.fraction < _START_SHARE and count < _START_STEPS[1]:
                 return
-            # While the bound is still climbing fast, steps are worth more than fresh starts.
+            # On a short budget, while the bound climbs fast, steps are worth more than starts.
             halfway = min(progress.curve, key=lambda point: abs(point.step - count / 2))
             climbing = progress.curve[-1].level - halfway.level > _CLIMBING
-            if count < _START_STEPS[0] or self.recipe.starts == 1 or climbing:
+            short = count < _START_STEPS[1]
+            if count < _START_STEPS[0] or self.recipe.starts == 1 or (short and climbing):
                 self.update(start=None)
                 return
             self.update(start_steps=count)
         elif count < progress.start_steps and progress.fraction < 0.5:
             return
-        if progress.start + 1 < self.recipe.starts and progress.fraction < 0.5:
+        if progress.start + 1 < self.recipe.starts and progress.fraction < _STARTS_SHARE:
             self.state = self.fresh(progress.start + 1)
             self.update(start=progress.start + 1)
         else:
