@@ -45,7 +45,7 @@ class Stepper:
         self.like: State = traced.out_info
         # Much of the step's compilation is on one core, so the other is free for the rest.
         with ThreadPoolExecutor(1) as pool:
-            start = pool.submit(traced.lower().compile, QUICK_TO_COMPILE)
+            start = pool.submit(traced.lower().compile)
             self._compiled(settings.recipe.head_start > 0)
             self._start = start.result()
         if plans and (plan := _first_plan(model, task)) is not None:
@@ -117,15 +117,14 @@ def _starter(task: Task, method: str, bound: str, recipe: Recipe, plans: bool) -
     settings = Settings(task.horizon, method, bound, recipe, seed=0)
 
     def start(key: PRNGKeyArray, index: Array, first_plan: Array) -> State:
-        """The first start follows `first_plan`, unless that is NaN; later ones scatter wider."""
+        """The first start follows `first_plan`, unless that is NaN; every third scatters wider."""
         weights_key, plan_key, noise_key = jax.random.split(jax.random.fold_in(key, index), 3)
         networks = build_networks(weights_key, task, settings)
         if plans:
             plan = networks.policy.plan  # type: ignore[attr-defined]
-            first = jnp.where(jnp.isnan(first_plan), plan[...], first_plan)
-            scattered = task.design_space.spread(plan_key, task.horizon, index)
-            plan[...] = jnp.where(index == 0, first, scattered).astype(jnp.float32)
+            usual = jnp.where((index > 0) | jnp.isnan(first_plan), plan[...], first_plan)
+            scattered = task.design_space.spread(plan_key, task.horizon, 1 + index // 3 % 2)
+            plan[...] = jnp.where(index % 3 == 1, scattered, usual).astype(jnp.float32)
         return learning.init(noise_key, networks, optimiser_for(recipe))
 
-    # This runs once, so compiling it quickly matters and running it quickly does not.
-    return jax.jit(start, compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(start, compiler_options=QUICK_TO_COMPILE)
