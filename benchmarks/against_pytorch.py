@@ -14,16 +14,16 @@ import cyclopts
 import jax
 import numpy as np
 import torch
-from eager import SIMULATORS, Step
 from flax import nnx
-from timing import side_by_side, timed
 from torch.utils.flop_counter import FlopCounterMode
 
 import jidad
+from eager import SIMULATORS, Step
 from harness import write_record
 from jidad.methods import build_networks, choose
 from jidad.objectives import BoundObjective
 from jidad.optimisers import optimiser_for
+from timing import side_by_side, timed
 
 TASKS = {"location_finding": (10, ()), "pharmacokinetic": (5, ()), "sir": (5, (32, 2))}
 

@@ -4,10 +4,10 @@ python benchmarks/coverage_of_intervals.py
 """
 
 import jax
-from tables import TABLES
 
 import jidad
 from harness import RUNS, write_record
+from tables import TABLES
 
 
 def by_a_quarter(key: jax.Array, design: jax.Array) -> jax.Array:

@@ -23,8 +23,12 @@ def _copy(array: Any) -> nn.Parameter:
 
 
 def _linear(layer: nnx.Linear) -> nn.Linear:
-    copy = nn.Linear(*layer.kernel.shape)
-    copy.weight, copy.bias = _copy(layer.kernel[...].T), _copy(layer.bias[...])
+    return _layer(layer.kernel[...], layer.bias[...])
+
+
+def _layer(kernel: Any, bias: Any) -> nn.Linear:
+    copy = nn.Linear(*kernel.shape)
+    copy.weight, copy.bias = _copy(kernel.T), _copy(bias)
     return copy
 
 
@@ -37,7 +41,12 @@ class Block(nn.Module):
     def __init__(self, block: Any) -> None:
         super().__init__()
         self.heads, self.mlp = block.heads, _mlp(block.mlp)
-        self.project, self.merge = _linear(block.project), _linear(block.merge)
+        # PyTorch wants each head's features together, where jidad interleaves the heads.
+        order = np.arange(block.merge.in_features).reshape(-1, block.heads).T.ravel()
+        kernels = [layer.kernel[...][:, order] for layer in block.projections]
+        biases = [layer.bias[...][order] for layer in block.projections]
+        self.project = _layer(np.hstack(kernels), np.hstack(biases))
+        self.merge = _layer(block.merge.kernel[...][order], block.merge.bias[...])
         self.norms = nn.ModuleList(nn.LayerNorm(norm.num_features) for norm in block.norms)
         for copy, norm in zip(self.norms, block.norms, strict=True):
             copy.weight, copy.bias = _copy(norm.scale[...]), _copy(norm.bias[...])

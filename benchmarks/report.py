@@ -5,18 +5,22 @@ python benchmarks/report.py
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import statistics
+from collections.abc import Iterator
 from typing import Any
 
-from tables import TABLES
-
 from harness import RESULTS, ROOT, Cell, read_record
+from published import BY_SHARE, DEPLOYMENT, FIVE_SEEDS, published
+from tables import TABLES
 
 PAGE = ROOT / "docs" / "results.md"
 
+Rows = Iterator[list[object]]  # the header comes first
 
-def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
+
+def markdown(rows: Rows) -> str:
+    header, *body = rows
+    lines = [header, ["---"] * len(header), *body]
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
@@ -24,114 +28,184 @@ def plus_minus(value: float | None, error: float | None) -> str:
     return "" if value is None else f"{value:.3f} ± {error:.3f}"
 
 
-def machine(record: dict[str, Any]) -> str:
-    hardware = record["hardware"]
-    return f"{hardware['cores']} core{'s' * (hardware['cores'] > 1)} of {hardware['device']}"
+def duration(timing: dict[str, float]) -> str:
+    seconds = timing["seconds"]
+    scale, unit = (1, "s") if seconds > 1 else (1e3, "ms") if seconds > 1e-3 else (1e6, "µs")
+    error = f" ± {scale * timing['se']:.2f}" if "se" in timing else ""
+    return f"{scale * seconds:.2f}{error} {unit}"
 
 
-def verdict(cell: Cell, estimate: dict[str, Any], two_sided: bool) -> str:
-    if cell.target is not None:
-        return f"{cell.target:g}: {'met' if estimate['lower'] >= cell.target else '**missed**'}"
-    assert cell.published is not None
-    errors = (estimate["lower"] - cell.published[0]) / math.hypot(
-        estimate["lower_se"], cell.published[1]
-    )
-    met = abs(errors) <= 3 if two_sided else errors >= -2
-    return f"{errors:+.1f} s.e.: {'met' if met else '**missed**'}"
+def budget(cell: Cell) -> str:
+    if cell.minutes:
+        return f"{cell.minutes:g} min"
+    return "none" if cell.steps == 1 else f"{cell.steps:,} steps"
 
 
-def cell_rows(table: str) -> Iterator[list[object]]:
+def task(cell: Cell) -> str:
+    size = f", {2 * cell.arguments['dimensions']} parameters" if cell.arguments else ""
+    return f"{cell.model}{size}, T={cell.horizon}"
+
+
+def estimate_of(cell: Cell) -> dict[str, Any] | None:
+    record = read_record(cell.name)
+    estimate = record and record["estimate"]
+    return estimate["subsets"][cell.subset] if estimate and cell.subset else estimate
+
+
+def standard_errors_above(estimate: dict[str, Any], figure: tuple[float, float]) -> float:
+    return (estimate["lower"] - figure[0]) / math.hypot(estimate["lower_se"], figure[1])
+
+
+def targets(table: str) -> Rows:
+    """One row for each cell, with its verdict."""
+    yield ["Task", "Method", "Budget", "Cores", "Seed", "Steps", "Peak GB", "Estimator", "Lower",
+           "Upper", "Published", "Target"]  # fmt: skip
     for cell in TABLES[table]:
-        method = " ".join(filter(None, [cell.method, cell.bound, cell.recipe.replace("fast", "")]))
-        budget = (
-            f"{cell.minutes:g} min"
-            if cell.minutes
-            else f"{cell.steps:,} steps"
-            if cell.steps != 1
-            else "none"
-        )
-        start = [f"{cell.model}, T={cell.horizon}", method, budget, cell.seed]
-        published = plus_minus(*cell.published or (None, None))
-        if (record := read_record(cell.name)) is None:
-            yield [*start, "", "not run", "", "", published, "", "", ""]
+        start = [task(cell), cell.label + ", paper recipe" * (cell.recipe == "paper"), budget(cell)]
+        record, estimate = read_record(cell.name), estimate_of(cell)
+        if record is None or estimate is None:
+            yield [*start, "", cell.seed, "", "", "", "not run", "", "", ""]
             continue
-        estimate = record["estimate"]["subsets"][cell.subset] if cell.subset else record["estimate"]
-        how = f"{estimate['estimator']}, {estimate['histories']:,} by {estimate['contrastive']:,}"
+        figure = published(cell) if cell.recipe == "fast" else None
+        if cell.target is not None:
+            goal, met = f"{cell.target:g}", estimate["lower"] >= cell.target
+        else:
+            above = standard_errors_above(estimate, figure)
+            goal, met = f"{above:+.1f} s.e.", abs(above) <= 3 if table == "fixed" else above >= -2
         yield [
             *start,
+            record["hardware"]["cores"],
+            cell.seed,
             f"{record['steps']:,}",
+            record["peak_gigabytes"],
+            f"{estimate['estimator']}, {estimate['histories']:,} by {estimate['contrastive']:,}",
             plus_minus(estimate["lower"], estimate["lower_se"]),
             plus_minus(estimate["upper"], estimate["upper_se"]),
-            how + (f", {cell.subset}" if cell.subset else ""),
-            published,
-            verdict(cell, estimate, two_sided=table == "fixed"),
-            record["peak_gigabytes"],
-            machine(record),
+            plus_minus(*figure or (None, None)),
+            f"{goal}: {'met' if met else '**missed**'}",
         ]
+
+
+def beside_published(cell: Cell) -> str:
+    estimate, figure = estimate_of(cell), published(cell)
+    ours = plus_minus(estimate["lower"], estimate["lower_se"]) if estimate else "not run"
+    if estimate and figure and standard_errors_above(estimate, figure) < -2:
+        ours = f"**{ours}**"
+    return f"{ours} ({plus_minus(*figure)})" if figure else ours
+
+
+def grid(table: str) -> Rows:
+    """Methods down and tasks across."""
+    cells = {(cell.label, task(cell).partition(", ")[2]): cell for cell in TABLES[table]}
+    labels, tasks = (list(dict.fromkeys(axis)) for axis in zip(*cells, strict=True))
+    yield ["Method", "Budget", *tasks]
+    for label in labels:
+        row = [cells[label, name] for name in tasks]
+        yield [label, budget(row[0]), *map(beside_published, row)]
+
+
+def against_time() -> Rows:
+    yield ["Method", "Budget", "Steps", "Lower"]
+    for cell in TABLES["time"]:
+        record = read_record(cell.name)
+        steps = f"{record['steps']:,}" if record else ""
+        yield [cell.label, budget(cell), steps, beside_published(cell).partition(" (")[0]]
+    for share, value in BY_SHARE.items():
+        yield ["published iDAD", f"{share:.1%} of the paper's", f"{1e5 * share:,.0f}", value]
+
+
+def five_seeds() -> Rows:
+    yield ["Method", "Each seed", "Mean", "Published mean"]
+    for label in dict.fromkeys(cell.label for cell in TABLES["seeds"]):
+        estimates = [estimate_of(cell) for cell in TABLES["seeds"] if cell.label == label]
+        values = [estimate["lower"] for estimate in estimates if estimate]
+        each = ", ".join(f"{e['lower']:.2f}" if e else "not run" for e in estimates)
+        mean = ""
+        if len(values) == len(estimates):
+            mean = plus_minus(
+                statistics.mean(values), statistics.stdev(values) / len(values) ** 0.5
+            )
+        yield [label, each, mean, plus_minus(*FIVE_SEEDS.get(label, (None, None)))]
 
 
 def records(prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    for path in sorted(RESULTS.glob(f"{prefix}_*.json")):
+    for path in sorted(RESULTS.glob(f"{prefix}*.json")):
         yield path.stem.removeprefix(f"{prefix}_"), read_record(path.stem) or {}
 
 
-def own_rows() -> Iterator[list[object]]:
+def own() -> Rows:
+    yield ["Model", "Budget", "Estimator", "idad", "sg-boed"]
     for name, record in records("own"):
-        estimates = record["estimates"].values()
+        estimates = list(record["estimates"].values())
         lowers = [plus_minus(e["lower"], e["lower_se"]) for e in estimates]
-        yield [
-            name,
-            f"{record['minutes']:g} min",
-            *lowers,
-            next(iter(estimates))["estimator"],
-            machine(record),
-        ]
+        yield [name, f"{record['minutes']:g} min", estimates[0]["estimator"], *lowers]
 
 
-def coverage_rows() -> Iterator[list[object]]:
+def coverage() -> Rows:
+    yield ["Model", "Posterior", "Last step", "Halfway", "Designs moved"]
     for name, record in records("coverage"):
         for source, cases in record["coverage"].items():
             shares = [list(case.values()) for case in cases.values()]
             yield [name, source, *(f"{min(s):.1%} to {max(s):.1%}" for s in shares)]
 
 
-def speed_rows() -> Iterator[list[object]]:
-    for _, record in records("speed"):
-        for what, timing in record["timings"].items():
-            seconds = timing["seconds"]
-            scale, unit = (
-                (1, "s") if seconds > 0.1 else (1e3, "ms") if seconds > 1e-3 else (1e6, "µs")
-            )
-            error = f" ± {scale * timing['se']:.1f}" if "se" in timing else ""
+def speed() -> Rows:
+    yield ["What", "Time", "Cores"]
+    for name, record in records("speed"):
+        for what, timing in record["timings"].items() if name != "deployment" else ():
             note = f"; peak {timing['peak_gigabytes']} GB" if "peak_gigabytes" in timing else ""
-            yield [what, f"{scale * seconds:.1f}{error} {unit}{note}", machine(record)]
+            yield [what, duration(timing) + note, record["hardware"]["cores"]]
+
+
+def deployment() -> Rows:
+    yield ["Method", "Time", "Published"]
+    for _, record in records("speed_deployment"):
+        for label, timing in record["timings"].items():
+            yield [label, duration(timing), f"{DEPLOYMENT[label]} s" if label in DEPLOYMENT else ""]
+
+
+def pytorch() -> Rows:
+    yield ["Model", "GFLOP", "jidad", "PyTorch", "Speed-up", "jidad's share", "PyTorch's share"]
+    for _, record in records("pytorch"):
+        for name, race in record["models"].items():
+            ours, theirs, work = race["jidad"], race["pytorch"], race["operations"]
+            shares = [f"{work / t['seconds'] / record['rate']:.0%}" for t in (ours, theirs)]
+            ratio = f"{theirs['seconds'] / ours['seconds']:.2f}"
+            yield [name, f"{work / 1e9:.1f}", duration(ours), duration(theirs), ratio, *shares]
+
+
+def pyro() -> Rows:
+    yield ["Library", "sNMC", "Time", "Relative time"]
+    for _, record in records("pyro"):
+        for name, timing in record["timings"].items():
+            ratio = timing["seconds"] / record["timings"]["jidad"]["seconds"]
+            yield [name, plus_minus(*record["estimates"][name]), duration(timing), f"{ratio:.1f}"]
+
+
+def growth() -> Rows:
+    yield ["Ten times the", "Time of a step", "Working memory"]
+    for _, record in records("growth"):
+        for name, (first, *_, last) in record["series"].items():
+            memory = f"{first['megabytes']:.1f} to {last['megabytes']:.1f} MB"
+            yield [name, f"{duration(first)} to {duration(last)}", memory]
+
+
+def hardware() -> Rows:
+    yield ["Device", "Records"]
+    devices = [record["hardware"]["device"] for _, record in records("")]
+    yield from ([device, devices.count(device)] for device in sorted(set(devices)))
 
 
 def rewritten(page: str) -> str:
     """The page with each table that follows a `<!-- name -->` line made afresh."""
-    header = [
-        "Task",
-        "Method",
-        "Budget",
-        "Seed",
-        "Steps",
-        "Lower",
-        "Upper",
-        "Estimator",
-        "Published",
-        "Target",
-        "Peak GB",
-        "Hardware",
-    ]
-    tables = {name: markdown(header, cell_rows(name)) for name in TABLES}
-    tables["own"] = markdown(
-        ["Model", "Budget", "idad", "sg-boed", "Estimator", "Hardware"], own_rows()
+    tables = {name: grid(name) for name in TABLES}
+    tables |= {name: targets(name) for name in ("defaults", "fixed", "methods", "long")}
+    tables |= {"time": against_time(), "seeds": five_seeds()}
+    for rows in (own, coverage, speed, deployment, pytorch, pyro, growth, hardware):
+        tables[rows.__name__] = rows()
+    return re.sub(
+        r"<!-- (\w+) -->\n(\|.*\n)*", lambda m: f"<!-- {m[1]} -->\n{markdown(tables[m[1]])}", page
     )
-    tables["coverage"] = markdown(
-        ["Model", "Posterior", "Last step", "Halfway", "Designs moved"], coverage_rows()
-    )
-    tables["speed"] = markdown(["What", "Time", "Hardware"], speed_rows())
-    return re.sub(r"<!-- (\w+) -->\n(\|.*\n)*", lambda m: f"<!-- {m[1]} -->\n{tables[m[1]]}", page)
 
 
 if __name__ == "__main__":

@@ -10,9 +10,9 @@ import re
 import shutil
 
 import cyclopts
-from tables import TABLES
 
 from harness import RUNS, read_record
+from tables import TABLES
 
 
 def main(table: str, *, only: str = "", again: bool = False, paper: bool = False) -> None:

@@ -1,104 +1,142 @@
 """How long things take, on whatever device JAX finds. Run it on a quiet machine.
 
-    python benchmarks/speed.py [live | evaluation | step]
+    python benchmarks/speed.py [step | start | evaluation | live | deployment]
 
-`live` and `evaluation` use the location-finding run of the `defaults` table with seed 0.
+The last three use location-finding runs that `run.py location` or `run.py defaults` has trained.
 """
 
+import functools
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 import cyclopts
 import jax
 import numpy as np
-from tables import TABLES
-from timing import timed
 
 import jidad
 from harness import RUNS, peak_gigabytes, write_record
+from tables import LOCATION, by
+from timing import side_by_side, summary, timed
 
-RUN = RUNS / TABLES["defaults"][0].name
-
-
-def live() -> dict[str, Any]:
-    """An `ask` and a `tell`, and `jidad next`, each beside the least that JAX allows."""
-    run = jidad.load(RUN)
-    outcomes = np.asarray(
-        jidad.rollout(jax.random.key(0), run.model, run.policy, run.horizon)[1].outcomes
-    )
-    pending = [
-        (live, outcome) for live in [run.start() for _ in range(300)] for outcome in outcomes
-    ][::-1]
-
-    def ask_and_tell() -> None:
-        live, outcome = pending.pop()
-        live.ask()
-        live.tell(outcome)
-
-    trivial, row = jax.jit(lambda x: x + 1), np.zeros(3, np.float32)
-    trivial(row)
-    measured = {
-        "ask and tell": timed(ask_and_tell, len(pending)),
-        "a compiled call that adds 1": timed(lambda: np.asarray(trivial(row)), 3000),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        history = Path(folder, "history.csv")
-        history.write_text("x1,x2,log_signal\n0.1,0.2,0.5\n")
-
-        def python(*arguments: object) -> None:
-            environment = {**os.environ, "XDG_CACHE_HOME": folder}
-            subprocess.run(
-                [sys.executable, *map(str, arguments)],
-                check=True,
-                capture_output=True,
-                env=environment,
-            )
-
-        measured["jidad next, first ever"] = timed(
-            lambda: python("-m", "jidad", "next", RUN, history)
-        )
-        measured["jidad next"] = timed(lambda: python("-m", "jidad", "next", RUN, history), 3)
-        imports = "import jax, flax.nnx, orbax.checkpoint"
-        measured["importing JAX, Flax and Orbax"] = timed(lambda: python("-c", imports), 3)
-    return measured
-
-
-def evaluation() -> dict[str, Any]:
-    """sPCE and sNMC together, for 4,096 histories, at two values of L."""
-    run, measured = jidad.load(RUN), {}
-    run.evaluate(estimator="spce", histories=128, contrastive=50_000)
-    for count in (50_000, 500_000):
-        duration = timed(
-            lambda count=count: run.evaluate(estimator="spce", contrastive=count).lower
-        )
-        measured[f"L = {count:,}"] = {**duration, "peak_gigabytes": peak_gigabytes()}
-    return measured
+RUN = RUNS / LOCATION.name
 
 
 def step() -> dict[str, Any]:
-    """The default training step on the paper's models, with start-up kept apart."""
+    """The default training step on the paper's models, with compilation kept apart."""
     measured = {}
     for name, horizon in {"location_finding": 10, "pharmacokinetic": 5, "sir": 5}.items():
-        curve = jidad.train(
-            getattr(jidad.models, name)(), horizon, steps=1000, progress=False
-        ).curve
+        model = getattr(jidad.models, name)()
+        curve = jidad.train(model, horizon, steps=1000, progress=False).curve
         paces = np.diff(curve["seconds"]) / np.diff(curve["step"])
-        measured[f"{name}, to the first step"] = {"seconds": curve["seconds"][0]}
-        measured[f"{name}, each step"] = {
-            "seconds": paces.mean(),
-            "se": paces.std() / len(paces) ** 0.5,
-        }
+        measured[f"{name}: trial run and compilation"] = summary(curve["seconds"][:1])
+        measured[f"{name}: each step after"] = summary(paces)
     return measured
 
 
-def main(*parts: str) -> None:
-    for part in (live, evaluation, step):
-        if part.__name__ in parts or not parts:
-            write_record(f"speed_{part.__name__}", {"timings": part()})
+def start() -> dict[str, Any]:
+    """From typing `jidad train` to its first step, with an empty compilation cache and a full."""
+
+    def first_step(folder: str) -> float:
+        began = time.perf_counter()
+        command = ["train", "location-finding", "--steps", "2", "--out", f"{folder}/run"]
+        with _python(folder, "-m", "jidad", *command, "--overwrite") as process:
+            next(line for line in process.stderr if "step 1," in line)
+            seconds = time.perf_counter() - began
+            process.communicate()
+        return seconds
+
+    pairs = []
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as folder:
+            pairs.append([first_step(folder), first_step(folder)])
+    first, repeat = map(summary, np.transpose(pairs))
+    return {"`jidad train` to the first step": first, "the same, repeated": repeat}
+
+
+def evaluation() -> dict[str, Any]:
+    """sPCE and sNMC together, for 4,096 histories. The first includes compilation."""
+    run, measured = jidad.load(RUN), {}
+    for name, count in {"first call, ": 50_000, "": 500_000}.items():
+        duration = timed(functools.partial(run.evaluate, estimator="spce", contrastive=count))
+        label = f"sPCE and sNMC, {name}4,096 by {count:,}"
+        measured[label] = {**duration, "peak_gigabytes": peak_gigabytes()}
+    return measured
+
+
+def live() -> dict[str, Any]:
+    """An `ask` and a `tell`, and `jidad next`, each beside the least that the libraries allow."""
+    run = jidad.load(RUN)
+    outcomes = _outcomes(run)
+    pending = [(one, y) for one in [run.start() for _ in range(300)] for y in outcomes][::-1]
+
+    def ask_and_tell() -> None:
+        experiment, outcome = pending.pop()
+        experiment.ask()
+        experiment.tell(outcome)
+
+    trivial, row = jax.jit(lambda x: x + 1), np.zeros(3, np.float32)
+    trivial(row)
+    calls = {"`ask` and `tell`": ask_and_tell}
+    calls["a compiled call that adds 1"] = lambda: np.asarray(trivial(row))
+    measured = side_by_side(calls, len(pending))
+    with tempfile.TemporaryDirectory() as folder:
+        history = Path(folder, "history.csv")
+        history.write_text("x1,x2,log_signal\n0.1,0.2,0.5\n")
+        ask = functools.partial(_finish, folder, "-m", "jidad", "next", RUN, history)
+        load = functools.partial(_finish, folder, "-c", "import jax, flax.nnx, orbax.checkpoint")
+        measured["`jidad next`, with an empty compilation cache"] = timed(ask)
+        measured |= side_by_side({"`jidad next`": ask, "importing JAX, Flax and Orbax": load}, 3)
+    return measured
+
+
+def deployment() -> dict[str, Any]:
+    """All ten designs of one experiment, for each adaptive method."""
+
+    def experiment(run: jidad.Run, outcomes: np.ndarray) -> None:
+        under_way = run.start()
+        for outcome in outcomes:
+            under_way.ask()
+            under_way.tell(outcome)
+
+    calls = {}
+    for label in ("default", "idad-infonce", "dad", "variational"):
+        run = jidad.load(RUNS / by(label, LOCATION).name)
+        calls[label] = functools.partial(experiment, run, _outcomes(run))
+        calls[label]()
+    return side_by_side(calls, 10)
+
+
+def _outcomes(run: jidad.Run) -> np.ndarray:
+    _, history = jidad.rollout(jax.random.key(0), run.model, run.policy, run.horizon)
+    return np.asarray(history.outcomes)
+
+
+def _python(cache: str, *arguments: object) -> Any:
+    environment = {**os.environ, "XDG_CACHE_HOME": cache}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, **pipes)
+
+
+def _finish(cache: str, *arguments: object) -> None:
+    process = _python(cache, *arguments)
+    errors = process.communicate()[1]
+    if process.returncode:
+        raise SystemExit(errors)
+
+
+def main(*names: str) -> None:
+    # Evaluation goes first, so that the peak of memory is its own.
+    parts = {part.__name__: part for part in (evaluation, step, start, live, deployment)}
+    if unknown := set(names) - set(parts):
+        raise SystemExit(f"Unknown {sorted(unknown)}. Choose from: {', '.join(parts)}.")
+    for name in names or parts:
+        write_record(f"speed_{name}", {"timings": parts[name]()})
 
 
 if __name__ == "__main__":

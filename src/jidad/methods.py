@@ -76,13 +76,13 @@ def choose(
     if recipe == "paper":
         recipe = paper_recipe(model.origin.name if model.origin else None, method, bound)
     elif not isinstance(recipe, Recipe):
-        recipe = _fast_recipe(method, ample or _parameter_count(model) > 8)
+        recipe = _fast_recipe(method, horizon, ample or _parameter_count(model) > 8)
     if recipe.head_start and METHODS[method].policy == "adaptive" and not recipe.critic_encoder:
         raise JidadError("A head start needs a critic with its own encoder; set critic_encoder.")
     return Settings(int(horizon), method, bound, recipe, int(seed))
 
 
-def _fast_recipe(method: str, wide: bool) -> Recipe:
+def _fast_recipe(method: str, horizon: int, wide: bool) -> Recipe:
     """Narrow networks learn more in a short time; wide ones, in a long time or of many things."""
     if method == "variational":
         return Recipe(batch=64, learning_rate=0.1, starts=3)
@@ -90,6 +90,8 @@ def _fast_recipe(method: str, wide: bool) -> Recipe:
     if wide:
         encoder = dataclasses.replace(recipe.encoder, hidden=(128,), width=64)
         recipe = Recipe(encoder=encoder, head_hidden=(128, 128), learning_rate=3e-3)
+    # A change to the weights acts at every step of a rollout, so long ones need a lower rate.
+    recipe = recipe.replace(learning_rate=min(recipe.learning_rate, 0.09 / horizon))
     # A policy that is fixed leaves only a posterior to learn.
     return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)
 

@@ -46,7 +46,7 @@ class Stepper:
         # Much of the step's compilation is on one core, so the other is free for the rest.
         with ThreadPoolExecutor(1) as pool:
             start = pool.submit(traced.lower().compile)
-            self._compiled(settings.recipe.head_start > 0)
+            self.compiled(settings.recipe.head_start > 0)
             self._start = start.result()
         if plans and (plan := _first_plan(model, task)) is not None:
             self._plan = plan
@@ -66,7 +66,7 @@ class Stepper:
         self, state: State, steps: int, rate: float, head_start: bool
     ) -> tuple[State, Info, float]:
         """`learning.step` and its duration. A NaN that is the simulator's fault raises an error."""
-        compiled = self._compiled(head_start)
+        compiled = self.compiled(head_start)
         began = time.perf_counter()
         state, info = compiled(state, np.int32(steps), np.float32(rate))
         info = jax.device_get(info)
@@ -75,7 +75,7 @@ class Stepper:
             self._blame_simulator(state, self.objective(head_start))
         return state, info, seconds
 
-    def _compiled(self, head_start: bool) -> Any:
+    def compiled(self, head_start: bool) -> Any:
         if head_start not in self._steps:
             everywhere = self.mesh and NamedSharding(self.mesh, PartitionSpec())
             like = jax.tree.map(

@@ -172,7 +172,7 @@ class Supervisor:
             # On a short budget, while the bound climbs fast, steps are worth more than starts.
             halfway = min(progress.curve, key=lambda point: abs(point.step - count / 2))
             climbing = progress.curve[-1].level - halfway.level > _CLIMBING
-            short = count < _START_STEPS[1]
+            short = count < 2 * _START_STEPS[0]
             if count < _START_STEPS[0] or self.recipe.starts == 1 or (short and climbing):
                 self.update(start=None)
                 return

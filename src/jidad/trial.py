@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jidad.compiling import QUICK_TO_COMPILE
 from jidad.errors import ModelError, require_count
 from jidad.history import History
 from jidad.model import BaseModel, Theta
@@ -125,7 +126,7 @@ def _try_model(model: BaseModel, horizon: int, precision: Any) -> tuple[Report, 
     return Report(task, ranges, seconds, gradient, tuple(notes), tuple(cautions)), draws
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), compiler_options=QUICK_TO_COMPILE)
 def _draw(model: BaseModel, horizon: int, count: int) -> tuple[Theta, Array, Array, Array]:
     keys = jax.random.split(jax.random.key(0), _PRIOR_DRAWS + 3 * count)
     theta_keys, design_keys, *noise_keys = jnp.split(keys, _PRIOR_DRAWS + count * np.arange(3))

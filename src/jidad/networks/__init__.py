@@ -1,9 +1,10 @@
 """Flax NNX networks. Each describes one history; batch it with `jax.vmap`."""
 
 from jidad.networks.anchors import Anchors
+from jidad.networks.attention import Attention
 from jidad.networks.bundle import Networks
 from jidad.networks.critics import Critic, DistanceCritic
-from jidad.networks.encoders import LSTM, Attention, Concatenation, Encoder, Pooling, Recurrent
+from jidad.networks.encoders import LSTM, Concatenation, Encoder, Pooling, Recurrent
 from jidad.networks.layers import MLP
 from jidad.networks.mixture import Mixture, MixtureHead
 from jidad.networks.policies import (

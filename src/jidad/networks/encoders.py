@@ -7,12 +7,10 @@ a pair, and the `width` of the encoding.
 import abc
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jidad.errors import JidadError
 from jidad.networks.layers import MLP, Style, linear, sigmoid
 
 Pair = Float[Array, " features"]
@@ -138,51 +136,3 @@ class Concatenation(Encoder):
 
     def summarise(self, state: tuple[Array, Array]) -> Summary:
         return state[0].ravel()
-
-
-class Attention(Concatenation):
-    """Two blocks of self-attention, then a sum, which ignores the order (Ivanova et al., 2021)."""
-
-    def __init__(
-        self,
-        features: int,
-        hidden: Sequence[int],
-        width: int,
-        *,
-        horizon: int,
-        rngs: nnx.Rngs,
-        style: Style = "silu",
-        heads: int = 8,
-    ) -> None:
-        if width % heads:
-            raise JidadError(f"Attention needs a width that its {heads} heads divide; got {width}.")
-        super().__init__(features, hidden, width, horizon=horizon, style=style, rngs=rngs)
-        self.width = width
-        self.blocks = nnx.List([_Block(width, heads, style, rngs) for _ in range(2)])
-        self.output = linear(width, width, style=style, rngs=rngs)
-
-    def summarise(self, state: tuple[Array, Array]) -> Summary:
-        rows, count = state
-        seen = jnp.arange(len(rows)) < count
-        for block in self.blocks:
-            rows = block(rows, seen)
-        # The sum of a linear layer's outputs, with the layer applied once.
-        mean = jnp.where(seen[:, None], rows, 0).sum(axis=0) / jnp.maximum(count, 1)
-        return count * self.output(mean)
-
-
-class _Block(nnx.Module):
-    def __init__(self, width: int, heads: int, style: Style, rngs: nnx.Rngs) -> None:
-        self.heads = heads
-        self.project = linear(width, 3 * width, style=style, rngs=rngs)
-        self.merge = linear(width, width, style=style, rngs=rngs)
-        self.mlp = MLP([width] * 3, style=style, rngs=rngs)
-        self.norms = nnx.List([nnx.LayerNorm(width, epsilon=1e-5, rngs=rngs) for _ in range(2)])
-
-    def __call__(self, rows: Float[Array, "step width"], seen: Bool[Array, " step"]) -> Array:
-        query, key, value = self.project(rows).reshape(len(rows), 3, self.heads, -1).swapaxes(0, 1)
-        logits = jnp.einsum("qhd,khd->hqk", query, key) * query.shape[-1] ** -0.5
-        weights = jax.nn.softmax(jnp.where(seen, logits, -1e9))
-        attended = jnp.einsum("hqk,khd->qhd", weights, value).reshape(rows.shape)
-        rows = self.norms[0](rows + self.merge(attended))
-        return self.norms[1](rows + self.mlp(rows))

@@ -1,0 +1,69 @@
+"""How the default step's time and memory grow, on location finding. It draws docs/growth.png.
+
+python benchmarks/growth.py
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import jidad
+from harness import ROOT, write_record
+from jidad.methods import choose
+from jidad.stepping import Stepper
+from jidad.trial import try_model
+from timing import summary
+
+FACTORS = (1, 3, 10)
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+
+
+@dataclasses.dataclass(frozen=True)
+class Size:
+    horizon: int = 10
+    batch: int = 128
+    dimensions: int = 2
+    remat: bool = False
+
+    def measure(self) -> dict[str, float]:
+        model = jidad.models.location_finding(dimensions=self.dimensions)
+        recipe = jidad.Recipe(batch=self.batch, remat=self.remat)
+        settings = choose(model, self.horizon, "idad", None, recipe, seed=0)
+        stepper = Stepper(model, try_model(model, self.horizon)[0].task, settings, None)
+        state = jax.block_until_ready(stepper.fresh(0))
+        paces = [stepper.step(state, 10, 1.0, False)[2] / 10 for _ in range(9)][1:]
+        memory = stepper.compiled(False).memory_analysis().temp_size_in_bytes
+        return {**summary(paces), "megabytes": memory / 1e6}
+
+
+SERIES = {
+    "horizon": [Size(horizon=10 * factor) for factor in FACTORS],
+    "horizon, with remat": [Size(horizon=10 * factor, remat=True) for factor in FACTORS],
+    "batch": [Size(batch=128 * factor) for factor in FACTORS],
+    "parameters": [Size(dimensions=2 * factor) for factor in FACTORS],
+}
+
+
+def draw(series: dict[str, Any]) -> Figure:
+    figure = Figure((8, 3.4), dpi=120, layout="constrained")
+    panels = {"seconds": (1e3, "Time of a step (ms)"), "megabytes": (1, "Working memory (MB)")}
+    for ax, (key, (scale, label)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for (name, points), colour, marker in zip(series.items(), COLOURS, "os^D", strict=True):
+            values = [scale * point[key] for point in points]
+            ax.plot(FACTORS, values, marker=marker, color=colour, label=name)
+        line = scale * series["horizon"][0][key] * np.array(FACTORS)
+        ax.plot(FACTORS, line, ":", color="0.4", label="proportional")
+        ax.set(xlabel="Multiple of T=10, 128 histories or 4 parameters", ylabel=label)
+        ax.set(xticks=FACTORS, ylim=(0, None))
+    ax.legend(frameon=False)
+    return figure
+
+
+if __name__ == "__main__":
+    measured = {size: size.measure() for size in dict.fromkeys(sum(SERIES.values(), []))}  # noqa: RUF017
+    series = {name: [measured[size] for size in sizes] for name, sizes in SERIES.items()}
+    write_record("growth", {"factors": FACTORS, "series": series})
+    draw(series).savefig(ROOT / "docs" / "growth.png")
