@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-oldest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/python benchmarks/demo.py $(ARGS)
@@ -14,6 +14,12 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow --dist load $(ARGS)
+
+# The dependencies' lower bounds, as pins, in an environment of their own.
+test-oldest:
+	$(MAKE) $(VENV)-oldest/bin/python VENV=$(VENV)-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)-oldest/pins.txt
+	$(MAKE) test VENV=$(VENV)-oldest PINS="-r $(VENV)-oldest/pins.txt"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -29,5 +35,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev]" $(PINS)
 	touch $@ $(VENV)/.installed

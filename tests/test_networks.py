@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 from scipy import stats
 
 import jidad
@@ -40,6 +41,17 @@ def test_order_matters_where_it_should_and_no_design_sees_the_future(kind, ignor
     assert np.allclose(summary, read(designs[::-1], outcomes[::-1])[0], atol=1e-4) == ignores_order
     changed = np.asarray(read(designs, outcomes + np.array([0, 0, 1, 0]))[1])
     assert (changed == chosen).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("horizon", [1, 6])
+def test_attention_gives_a_policy_the_summary_that_it_gives_a_critic(horizon):
+    encoder = with_random_weights(
+        lambda: networks.Attention(2, (), 8, horizon=horizon, rngs=nnx.Rngs(0), heads=2)
+    )
+    both = jax.jit(lambda state: (encoder.summarise_in_step(state), encoder.summarise(state)))
+    rows = np.random.default_rng(0).normal(size=(horizon, 8)).astype("f")
+    for count in range(horizon):
+        np.testing.assert_allclose(*both((rows, count)), atol=1e-5)
 
 
 @pytest.mark.parametrize("orderings", [((0, 1, 2),), ((0, 1, 2), (1, 2, 0), (2, 0, 1))])

@@ -15,7 +15,6 @@ _COMMON = Recipe(
     schedule="plateau",
     decay=0.8,
     starts=1,
-    remat=True,
     steps=100_000,
 )
 
@@ -55,6 +54,7 @@ _IDAD = {
         learning_rate=5e-4,
         schedule="exponential",
         decay=0.96,
+        remat=True,
     ),
 }
 

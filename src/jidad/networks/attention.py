@@ -1,5 +1,6 @@
 """The paper's self-attention encoder, laid out for the short histories that it reads."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -11,7 +12,7 @@ from jidad.errors import JidadError
 from jidad.networks.encoders import Concatenation, Summary
 from jidad.networks.layers import MLP, Style, linear
 
-_UNROLLED = 32  # terms in a product, at most
+_LENGTHS = 5  # of history that a policy's attention is compiled for
 
 
 class Attention(Concatenation):
@@ -44,6 +45,22 @@ class Attention(Concatenation):
         mean = jnp.where(seen[:, None], rows, 0).sum(axis=0) / jnp.maximum(count, 1)
         return count * self.output(mean)
 
+    def summarise_in_step(self, state: tuple[Array, Array]) -> Summary:
+        """Attends to few more rows than have been seen, which halves the work of a rollout."""
+        rows, count = state
+        stride = -(-len(rows) // _LENGTHS)
+
+        def first(length: int, rows: Array) -> Summary:
+            return self.summarise((rows[:length], count))
+
+        # Without the checkpoint, each branch would store zeros for the insides of all the others.
+        branches = [
+            jax.checkpoint(functools.partial(first, length), prevent_cse=False)
+            for length in range(stride, len(rows) - 1 + stride, stride)
+        ]
+        empty = [lambda rows: jnp.zeros(self.width, rows.dtype)]
+        return jax.lax.switch(-(-count // stride), empty + branches, rows)
+
 
 class _Block(nnx.Module):
     def __init__(self, width: int, heads: int, style: Style, rngs: nnx.Rngs) -> None:
@@ -64,7 +81,7 @@ class _Block(nnx.Module):
 
 @jax.custom_vjp
 def _product(a: Float[Array, "i k head"], b: Float[Array, "k j head"]) -> Float[Array, "i j head"]:
-    """A matrix product for each head. Written out, tiny ones run several times faster on a CPU."""
+    """A matrix product for each head. As a sum, tiny ones run faster on a CPU than as a dot."""
     return jnp.sum(a[:, :, None] * b, axis=1)
 
 

@@ -37,6 +37,10 @@ class Encoder(nnx.Module, abc.ABC):
     def summarise(self, state: PyTree) -> Summary:
         return state
 
+    def summarise_in_step(self, state: PyTree) -> Summary:
+        """`summarise` for a policy: the history is unfinished, and as long as all in its batch."""
+        return self.summarise(state)
+
 
 class Recurrent(Encoder):
     """A state that moves towards a candidate, by a gate. Both read the state and the new pair."""

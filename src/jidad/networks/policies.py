@@ -102,7 +102,7 @@ class AdaptivePolicy(Policy):
         return self.reader.start()
 
     def design(self, memory: Memory) -> Array:
-        space, summary = self.task.design_space, self.reader.summarise(memory)
+        space, summary = self.task.design_space, self.reader.summarise(memory, in_step=True)
         if self.knows_step:
             summary += self.embeddings[memory.step]
         free, logits = jnp.split(self.mlp(summary), [math.prod(space.shape)])

@@ -77,8 +77,9 @@ class Reader(nnx.Module):
         moved = self.anchors.moved(memory.anchors, free, self.encoder.summarise(state))
         return memory.after(design, state)._replace(anchors=moved)
 
-    def summarise(self, memory: Memory) -> Summary:
-        summary = self.encoder.summarise(memory.state)
+    def summarise(self, memory: Memory, *, in_step: bool = False) -> Summary:
+        summarise = self.encoder.summarise_in_step if in_step else self.encoder.summarise
+        summary = summarise(memory.state)
         return summary if memory.anchors is None else jnp.append(summary, memory.anchors)
 
     def read(self, history: History) -> tuple[Memory, Memory]:

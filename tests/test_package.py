@@ -1,0 +1,93 @@
+"""The two promises, and the package as it is installed."""
+
+import inspect
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jidad
+
+ROOT = Path(__file__).parent.parent
+RELEASED = ROOT / "tests" / "released"
+
+
+def signature(function):
+    plain = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(plain))
+
+
+def members(kind):
+    """The public attributes that jidad's own classes give a class."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jidad")]
+    names = {name for base in ours for name in [*vars(base), *inspect.get_annotations(base)]}
+    return sorted(name for name in names if not name.startswith("_"))
+
+
+def interface():
+    for module in (jidad, jidad.bounds, jidad.models, jidad.networks, jidad.plots):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            if not inspect.isclass(value):
+                yield path + (signature(value) if callable(value) else "")
+                continue
+            ours = value.__init__.__class__.__name__ == "function"
+            yield path + (signature(value.__init__) if ours else "")
+            for member in members(value):
+                found = getattr(value, member, None)
+                yield f"{path}.{member}" + (signature(found) if inspect.isfunction(found) else "")
+
+
+def commands():
+    from jidad.cli import app
+
+    for name in sorted(name for name in app if not name.startswith("-")):
+        yield f"$ jidad {name}{signature(app[name].default_command)}"
+
+
+def test_public_names_and_signatures_are_as_pinned():
+    """Add new names and optional arguments to the file. Never take anything out."""
+    assert [*interface(), *commands()] == (RELEASED / "interface.txt").read_text().splitlines()
+
+
+def test_a_run_and_a_history_of_format_1_still_open():
+    run = jidad.load(RELEASED / "run-1")
+    expected = json.loads((RELEASED / "run-1.json").read_text())
+    np.testing.assert_allclose(run.start().ask(), expected["first"], atol=1e-5)
+    experiment = run.start(RELEASED / "history-1.csv")
+    np.testing.assert_allclose(experiment.ask(), expected["third"], atol=1e-5)
+    density = experiment.posterior(correct=False).log_prob(np.eye(2))
+    assert density == pytest.approx(expected["log_density"], abs=1e-4)
+    assert run.steps == sum(steps for steps, _ in run.schedule) == len(run.curve["bound"]) == 30
+
+
+def pip(*arguments):
+    subprocess.run([sys.executable, "-m", "pip", *map(str, arguments), "--no-deps"], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a clone")
+def test_a_wheel_and_a_git_install_each_do_the_main_job_outside_the_checkout(tmp_path):
+    pip("wheel", ROOT, "--wheel-dir", tmp_path)
+    sources = {"wheel": next(tmp_path.glob("*.whl")), "git": f"git+{ROOT.as_uri()}"}
+    for name, source in sources.items():
+        target = tmp_path / name
+        pip("install", source, "--target", target)
+
+        def python(*arguments, target=target):
+            environment = {**os.environ, "PYTHONPATH": str(target)}
+            command = [sys.executable, *map(str, arguments)]
+            return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+        assert python("-c", "import jidad; print(jidad.__file__)").startswith(str(target))
+        assert (target / "jidad" / "py.typed").exists()
+        script, run = target / "bin" / "jidad", f"{name}-run"
+        python(script, "train", "pharmacokinetic", "--horizon=2", "--steps=20", "--out", run)
+        assert 0 < json.loads(python(script, "next", run, "none.csv", "--json"))["design"] < 24
