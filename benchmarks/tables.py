@@ -57,7 +57,7 @@ TABLES = {
     "long": [
         *seeds(replace(TIGHT, horizon=30, minutes=5, target=19.0)),
         replace(TIGHT, horizon=30, minutes=60, target=20.03),
-        replace(TIGHT, minutes=15, target=8.8),
+        replace(TIGHT, minutes=4, target=8.8),
     ],
     "location": grid(
         [
@@ -80,6 +80,6 @@ TABLES = {
         replace(LOCATION, bound="infonce", encoders=pair)
         for pair in product(("attention", "pooling"), repeat=2)
     ],
-    "time": [replace(LOCATION, minutes=minutes) for minutes in (0.5, 1, 2, 4)],
+    "time": [replace(LOCATION, minutes=minutes) for minutes in (0.5, 1, 2, 3)],
     "seeds": [cell for label in (*LEARNT, "default") for cell in seeds(by(label, LOCATION), 5)],
 }

@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import datetime
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -122,6 +123,7 @@ def test_a_history_reads_alike_however_it_was_saved_and_can_be_added_to(
             workbook([["time", "level"], [datetime.time(1, 30), 2]]),
             "row 2, column time: .*date or time",
         ),
+        (workbook([["time", "level"], ["=1", "=2"]]), "row 2, column time: .*no stored value"),
         (workbook(*[[["time", "level"], [1, 2]]] * 2), "Keep just one"),
         (b" " * 5_000_001, "over 5 MB"),
     ],
@@ -130,6 +132,15 @@ def test_a_history_reads_alike_however_it_was_saved_and_can_be_added_to(
 def test_what_is_wrong_is_named_by_row_column_and_cause(task, path, content, words):
     with pytest.raises(jidad.JidadError, match=words):
         read(content, path, task)
+
+
+def test_formulas_are_read_by_their_stored_values_even_if_blank(task, path):
+    made = zipfile.ZipFile(io.BytesIO(workbook([["time", "level"], [1, "=1+1"], ['=""', None]])))
+    with zipfile.ZipFile(path, "w") as saved:
+        for name in made.namelist():
+            xml = re.sub(rb"1\+1</f><v.*?</c>", b"1+1</f><v>2</v></c>", made.read(name))
+            saved.writestr(name, xml.replace(b'r="A3"', b'r="A3" t="str"'))
+    assert np.column_stack(read_history(path, task)).tolist() == [[1, 2]]
 
 
 def test_a_workbook_that_unpacks_to_too_much_is_refused(task, path):

@@ -3,6 +3,7 @@
 import inspect
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,9 +12,15 @@ import numpy as np
 import pytest
 
 import jidad
+from jidad.cli import app
+from jidad.model import BaseModel
+from jidad.supports import Described
 
 ROOT = Path(__file__).parent.parent
 RELEASED = ROOT / "tests" / "released"
+
+
+MADE_BY_JIDAD = (jidad.Run, jidad.Experiment, jidad.Posterior, jidad.Interrupted)
 
 
 def signature(function):
@@ -21,11 +28,13 @@ def signature(function):
         parameter.replace(annotation=parameter.empty)
         for parameter in inspect.signature(function).parameters.values()
     ]
-    return str(inspect.Signature(plain))
+    return re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", str(inspect.Signature(plain)))
 
 
 def members(kind):
     """The public attributes that jidad's own classes give a class."""
+    if issubclass(kind, Described | BaseModel):  # their methods are for the library's own use
+        return []
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jidad")]
     names = {name for base in ours for name in [*vars(base), *inspect.get_annotations(base)]}
     return sorted(name for name in names if not name.startswith("_"))
@@ -38,7 +47,7 @@ def interface():
             if not inspect.isclass(value):
                 yield path + (signature(value) if callable(value) else "")
                 continue
-            ours = value.__init__.__class__.__name__ == "function"
+            ours = inspect.isfunction(value.__init__) and value not in MADE_BY_JIDAD
             yield path + (signature(value.__init__) if ours else "")
             for member in members(value):
                 found = getattr(value, member, None)
@@ -46,8 +55,6 @@ def interface():
 
 
 def commands():
-    from jidad.cli import app
-
     for name in sorted(name for name in app if not name.startswith("-")):
         yield f"$ jidad {name}{signature(app[name].default_command)}"
 

@@ -138,15 +138,11 @@ def posterior(
     draws, intervals = posterior.draws(jax.random.key(0), 20_000), posterior.intervals()
     truths = {} if truth is None else posterior.named(truth)
     for ax, column in zip(axes, posterior.columns, strict=True):
-        values = draws[column.name]
-        ax.axvspan(*intervals[column.name], color="0.9", label="90% interval")
-        ax.hist(
-            values,
-            40,
-            range=tuple(np.quantile(values, [0.002, 0.998])),
-            density=True,
-            color=_COLOURS[0],
-        )
+        values, (low, high) = draws[column.name], intervals[column.name]
+        ax.axvspan(low, high, color="0.9", label="90% interval")
+        # A few far draws would squeeze all the rest into one bar.
+        first, last = np.clip(np.quantile(values, [0.002, 0.998]), 2 * low - high, 2 * high - low)
+        ax.hist(values, 40, range=(first, last), density=True, color=_COLOURS[0])
         if truths:
             ax.axvline(truths[column.name], color=_COLOURS[3], ls="--", label="Truth")
         ax.set(xlabel=_text(column.label), yticks=[])
@@ -171,6 +167,8 @@ def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
         ylabel="Share of truths below it, less the quantile",
         xlim=(0, 1),
     )
+    reach = max(1.6 * calibration.tolerance, *map(abs, ax.get_ylim()))
+    ax.set_ylim(-reach, reach)
     ax.legend(
         handles, ["Chance (99.9%)", *map(_text, calibration.ranks)], ncols=2, fontsize="small"
     )

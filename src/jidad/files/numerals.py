@@ -36,6 +36,8 @@ def parse(cell: Any, marks: set[str]) -> float:
     text = _clean(cell)
     if text.casefold() in _TRUTHS:
         return _TRUTHS[text.casefold()]
+    if text.startswith("="):
+        raise ValueError("it is a formula with no stored value. Save the file from a spreadsheet")
     if not _NUMBER.fullmatch(text):
         raise ValueError(
             f"{text[:40]!r} is not a number. Give digits alone, with no unit or grouping"

@@ -125,8 +125,12 @@ def _worksheets(content: bytes, path: Path) -> list[Sheet]:
             )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return [Sheet(_rows(sheet, path), title=sheet.title) for sheet in book.worksheets]
+            books = [
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+                for values in (True, False)
+            ]
+            pairs = zip(*(book.worksheets for book in books), strict=True)
+            return [Sheet(_rows(*pair, path), title=pair[0].title) for pair in pairs]
     except JidadError:
         raise
     except Exception as error:  # zip, XML and openpyxl each have kinds of their own
@@ -135,12 +139,18 @@ def _worksheets(content: bytes, path: Path) -> list[Sheet]:
         ) from error
 
 
-def _rows(sheet: Any, path: Path) -> dict[int, list[Any]]:
-    sheet.reset_dimensions()  # some programs record the wrong ones, which would hide rows
+def _rows(values: Any, formulas: Any, path: Path) -> dict[int, list[Any]]:
+    """A formula that was never calculated stays as its text, so as not to pass for a blank."""
+    for sheet in (values, formulas):
+        sheet.reset_dimensions()  # some programs record the wrong ones, which would hide rows
     rows, cells = {}, 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    for number, (stored, typed) in enumerate(zip(values.rows, formulas.values, strict=True), 1):
+        row = [
+            text if cell.value is None and cell.data_type == "n" else cell.value
+            for cell, text in zip(stored, typed, strict=True)
+        ]
         if (cells := cells + len(row) + 1) > _MOST_CELLS:
             raise JidadError(f"{path} has millions of cells. Copy the history into a new workbook.")
         if not all(map(is_blank, row)):
-            rows[number] = list(row)
+            rows[number] = row
     return rows
