@@ -44,6 +44,8 @@ def test_critic_and_posterior_treat_interchangeable_sources_alike():
         return networks.critic(summary[None], z)[0], networks.posterior(summary).log_probs(z)
 
     z = np.array([0.1, -0.4, 0.9, 0.3], "f")
-    for same, swapped, scrambled in judge(z[np.array([[0, 1, 2, 3], [2, 3, 0, 1], [1, 0, 2, 3]])]):
+    for same, swapped, scrambled in np.array(
+        judge(z[np.array([[0, 1, 2, 3], [2, 3, 0, 1], [1, 0, 2, 3]])])
+    ):
         assert swapped == pytest.approx(same, rel=1e-5)
         assert scrambled != pytest.approx(same, rel=1e-3)

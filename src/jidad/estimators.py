@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jidad.compiling import WIDE_VECTORS
 from jidad.history import History
 from jidad.likelihoods import log_likelihoods
 from jidad.model import BaseModel, Theta
@@ -83,7 +82,6 @@ class Contrast:
     mesh: Mesh | None = None
 
 
-@functools.partial(jax.jit, static_argnames="how", compiler_options=WIDE_VECTORS)
 def contrast(
     key: PRNGKeyArray,
     how: Contrast,

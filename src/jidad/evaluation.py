@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jidad import estimators
+from jidad.compiling import WIDE_VECTORS
 from jidad.errors import JidadError, ModelError, require_choice, require_count, warn
 from jidad.estimators import BLOCK, CHUNK, Contrast, Sample
 from jidad.fitting import FIT_STEPS, fit_posterior
@@ -32,6 +33,8 @@ _CONTRASTIVE = {"spce": 500_000, "sace": 4000, "infonce": 10_000, "nwj": 10_000,
 _TIGHT = 0.05  # nats between the two bounds
 _NEAR_CEILING = 2.0  # nats
 _PILOT = 512  # histories on which an estimator is tried before it is used
+
+_contrast = jax.jit(estimators.contrast, static_argnames="how", compiler_options=WIDE_VECTORS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -236,7 +239,7 @@ class _Bench:
             pool = _others(sample.theta, rows, _whole_chunks(count)) if pooled else None
             block_key = replicate(self.mesh, jax.random.fold_in(key, start))
             arguments = nnx.merge(graph, weights), theta, history, count, pool
-            parts.append(estimators.contrast(block_key, how, *arguments))
+            parts.append(_contrast(block_key, how, *arguments))
         terms = jax.tree.map(lambda *p: np.concatenate(p)[:histories], *jax.device_get(parts))
         lower = terms.nwj if estimator == "nwj" else terms.lower
         if not np.isfinite(lower).all():

@@ -1,5 +1,6 @@
 """Working out where a prior's draws can lie."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -56,7 +57,8 @@ def _holds(support: Support, draws: np.ndarray) -> bool:
 def _read(prior: Any, shape: tuple[int, ...]) -> Support | None:
     kinds = [kind.__name__ for kind in type(prior).__mro__]
     if known := [_KNOWN[kind] for kind in kinds if kind in _KNOWN]:
-        return known[0]
+        # JAX remembers a constant array's type, so one that is shared breaks if precision changes.
+        return copy.deepcopy(known[0])
     if "Independent" in kinds:
         return _read(prior.distribution, shape)
     if "Uniform" in kinds or "TruncatedNormal" in kinds:
