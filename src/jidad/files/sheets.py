@@ -130,7 +130,9 @@ def _worksheets(content: bytes, path: Path) -> list[Sheet]:
                 for values in (True, False)
             ]
             pairs = zip(*(book.worksheets for book in books), strict=True)
-            return [Sheet(_rows(*pair, path), title=pair[0].title) for pair in pairs]
+            return [
+                Sheet(_rows(values, typed, path), title=values.title) for values, typed in pairs
+            ]
     except JidadError:
         raise
     except Exception as error:  # zip, XML and openpyxl each have kinds of their own
