@@ -121,7 +121,8 @@ def infect(free: Tensor, theta: Tensor, noise: Tensor, state: State) -> tuple[Te
         contact, recovery = beta * step, gamma * step
         s, i = move(contact * susceptible * infected / 2, recovery * infected / 2)
         means = torch.stack([contact * s * i, recovery * i])
-        susceptible, infected = move(*(means + means.clamp(min=1e-12).sqrt() * kicks))
+        spreads = means.clamp(min=1e-12).sqrt() * (means > 1e-12)
+        susceptible, infected = move(*(means + spreads * kicks))
     return infected, (time, susceptible, infected)
 
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad import learning
-from jidad.compiling import QUICK_TO_COMPILE, WIDE_VECTORS
+from jidad.compiling import QUICK_TO_COMPILE, step_options
 from jidad.keys import stream
 from jidad.learning import Info, State
 from jidad.limits import require_memory
@@ -83,7 +83,7 @@ class Stepper:
             )
             arguments = self.objective(head_start), optimiser_for(self.settings.recipe)
             lowered = learning.step.lower(like, *arguments, np.int32(1), np.float32(1))
-            compiled = lowered.compile(WIDE_VECTORS)
+            compiled = lowered.compile(step_options(self.settings.recipe.batch))
             if memory := compiled.memory_analysis():
                 require_memory(memory.temp_size_in_bytes, self.settings)
             self._steps[head_start] = compiled
