@@ -57,7 +57,8 @@ TABLES = {
     "long": [
         *seeds(replace(TIGHT, horizon=30, minutes=5, target=19.0)),
         replace(TIGHT, horizon=30, minutes=60, target=20.03),
-        replace(TIGHT, minutes=4, target=8.8),
+        replace(TIGHT, minutes=4),
+        replace(TIGHT, minutes=15, target=8.8),
     ],
     "location": grid(
         [
