@@ -91,12 +91,12 @@ def calibrate(
     policy = networks.policy if move is None else _Moved(networks.policy, move)
     sample = jax.device_get(simulate(keys[0], model.refined, policy, experiments))
     ranks = []
-    for index, truth in enumerate(coordinates.table(coordinates.in_order(sample.theta))):
+    for index, truth in enumerate(coordinates.sorted_table(sample.theta)):
         history = History(*(rows[index, :steps] for rows in sample.history))
-        arguments = how, networks, how.evidence(history, task.horizon), draws, None
+        arguments = how, networks, how.evidence(history, task.horizon), draws
         thetas, log_weights = jax.device_get(inference.particles(keys[index + 1], *arguments))
         weights = np.exp(log_weights - log_weights.max())
-        below = coordinates.table(coordinates.in_order(thetas)) < truth
+        below = coordinates.sorted_table(thetas) < truth
         ranks.append(weights @ below / weights.sum())
     names = [column.name for column in coordinates.columns]
     return Calibration(dict(zip(names, np.transpose(ranks), strict=True)))

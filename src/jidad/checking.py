@@ -1,5 +1,7 @@
 """Whether a model is usable, and whether it is the one that a run was trained on."""
 
+from typing import Any
+
 import numpy as np
 
 from jidad.errors import ModelError
@@ -31,9 +33,7 @@ def difference_in_form(saved: Task, task: Task) -> str | None:
     forms = {
         "design space": lambda task: task.design_space,
         "outcome shape": lambda task: task.outcome_shape,
-        "parameter shape": lambda task: {
-            b.name or "theta": b.shape for b in task.coordinates.blocks
-        },
+        "parameter shape": lambda task: {b.label: b.shape for b in task.coordinates.blocks},
     }
     for name, form in forms.items():
         if form(saved) != form(task):
@@ -43,12 +43,12 @@ def difference_in_form(saved: Task, task: Task) -> str | None:
 
 def difference_in_draws(saved: Task, task: Task) -> str | None:
     """Trial runs share their keys, so a changed prior or simulator shows in the fitted scales."""
-    parts = {
+    parts: dict[str, tuple[Any, Any]] = {
         "prior draws different parameters": (saved.coordinates, task.coordinates),
         "simulator gives different outcomes": (saved.outcome_scaling, task.outcome_scaling),
     }
     for difference, pair in parts.items():
-        old, new = (np.array([part.center, part.scale]) for part in pair)  # type: ignore[attr-defined]
+        old, new = (np.array([part.center, part.scale]) for part in pair)
         if old.shape != new.shape or (abs(new - old) > 1e-3 * old[1]).any():
             return f"its {difference}"
     return None

@@ -1,6 +1,7 @@
 """Is adapting worth it? Several methods, trained at one budget and evaluated alike."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -12,8 +13,6 @@ from jidad.model import BaseModel
 from jidad.runs import Run
 from jidad.training import train
 from jidad.trial import try_model
-
-_USUAL = ("idad", "sg-boed", "equal-interval", "random")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,15 +32,10 @@ class Comparison:
             return None
         ours, theirs = self.estimates[adapts[0]], self.estimates[others[0]]
         gain, error = ours.lower - theirs.lower, math.hypot(ours.lower_se, theirs.lower_se)
-        answer = (
-            "Adapting is worth it"
-            if gain > 2 * error
-            else "Adapting shows no clear gain at this budget"
-        )
+        answer = "is worth it" if gain > 2 * error else "shows no clear gain at this budget"
         caveat = "" if theirs.upper is not None else ", by lower bounds alone"
-        return (
-            f"{answer}: {adapts[0]} is {gain:+.2f} ± {error:.2f} nats against {others[0]}{caveat}."
-        )
+        margin = f"{adapts[0]} is {gain:+.2f} ± {error:.2f} nats against {others[0]}"
+        return f"Adapting {answer}: {margin}{caveat}."
 
     def __str__(self) -> str:
         lines = [
@@ -49,10 +43,8 @@ class Comparison:
         ]
         for name, estimate in self.estimates.items():
             steps = self.runs[name].steps
-            for label, part in {
-                name: estimate,
-                **{f"  {k}": v for k, v in estimate.subsets.items()},
-            }.items():
+            subsets = {f"  {subset}": part for subset, part in estimate.subsets.items()}
+            for label, part in {name: estimate, **subsets}.items():
                 lower = f"{part.lower:.3f} ± {part.lower_se:.3f}"
                 upper = "" if part.upper is None else f"{part.upper:.3f} ± {part.upper_se:.3f}"
                 lines.append(f"{label:<16}{lower:<18}{upper:<18}{steps:>8,}  {part.estimator}")
@@ -84,9 +76,8 @@ def compare(
         progress: whether to show progress bars.
     """
     if methods is None:
-        methods = [
-            name for name in _USUAL if name != "equal-interval" or model.design_space.ordered
-        ]
+        evenly = ["equal-interval"] if model.design_space.ordered else []
+        methods = ["idad", "sg-boed", *evenly, "random"]
     methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     if not methods:
         raise JidadError(f"Name at least one method from: {', '.join(METHODS)}.")
@@ -96,16 +87,6 @@ def compare(
         choose(model, horizon, method, None, "fast", seed)
     for method in methods:
         require_gradient(model, try_model(model, horizon)[0].task, method)
-    runs = {
-        method: train(
-            model,
-            horizon,
-            seed=seed,
-            minutes=minutes,
-            steps=steps,
-            method=method,
-            progress=progress,
-        )
-        for method in methods
-    }
+    alike = functools.partial(train, seed=seed, minutes=minutes, steps=steps, progress=progress)
+    runs = {method: alike(model, horizon, method=method) for method in methods}
     return Comparison(runs, {name: run.evaluate(histories=histories) for name, run in runs.items()})

@@ -3,13 +3,13 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.columns import Column, name_columns, require_distinct
 from jidad.errors import ModelError
@@ -18,6 +18,7 @@ from jidad.priors import support_of
 from jidad.supports import Simplex, Support
 
 Z = Float[Array, " size"]
+Zs = Float[Array, "count size"]
 
 _LIMIT = 15.0  # a draw that rounds onto the edge of its support is this far out, at most
 _HEAVY = 12.0  # tails are heavy if some draw is this many robust standard deviations out
@@ -34,6 +35,10 @@ class Block:
     interchangeable: bool
 
     @property
+    def label(self) -> str:
+        return self.name or "theta"
+
+    @property
     def free_shape(self) -> tuple[int, ...]:
         if isinstance(self.support, Simplex):
             return (*self.shape[:-1], self.shape[-1] - 1)
@@ -45,7 +50,7 @@ class Block:
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """A smooth one-to-one map between theta and z. Its methods take one draw."""
+    """A smooth one-to-one map between theta and z."""
 
     blocks: tuple[Block, ...]
     columns: tuple[Column, ...]
@@ -57,59 +62,71 @@ class Coordinates:
     def size(self) -> int:
         return len(self.center)
 
+    @property
+    def orderings(self) -> tuple[tuple[int, ...], ...]:
+        """Permutations of z that leave the model unchanged, as a group; the identity is first."""
+        return tuple(map(tuple, _orderings(self.blocks).tolist()))
+
+    def assemble(self, array_of: Callable[[Block], Any]) -> Theta:
+        """Theta, from the array of each block."""
+        arrays = {block.name: array_of(block) for block in self.blocks}
+        return arrays.get(None, arrays)
+
     def encode(self, theta: Theta) -> Z:
         z = (_free(self.blocks, theta) - np.array(self.center)) / np.array(self.scale)
         z = jnp.where(np.array(self.heavy), jnp.arcsinh(z), z) if any(self.heavy) else z
         return jnp.clip(z, -_LIMIT, _LIMIT).astype(jnp.float32)
 
     def decode(self, z: Z) -> Theta:
-        arrays = {block.name: block.support.constrain(free) for block, free in self._split(z)}
-        return arrays.get(None, arrays)
+        free = self._split(z)
+        return self.assemble(lambda block: block.support.constrain(free[block]))
 
     def log_jacobian(self, z: Z) -> Array:
         """log |d theta / d z|: add it to a log density of theta to get that of z."""
-        total = sum(block.support.log_jacobian(free) for block, free in self._split(z))
+        total = sum(block.support.log_jacobian(free) for block, free in self._split(z).items())
         if any(self.heavy):
             total += jnp.sum(np.array(self.heavy) * (jnp.logaddexp(z, -z) - math.log(2)))
         return jnp.asarray(total + np.log(self.scale).sum())
 
-    def log_prior(self, model: BaseModel, z: Z) -> Array:
-        """The prior's log density of z."""
-        return (model.log_prior(self.decode(z)) + self.log_jacobian(z)).astype(jnp.float32)
+    def sample_prior(self, key: PRNGKeyArray, model: BaseModel, count: int) -> Zs:
+        return jax.vmap(self.encode)(model.sample_thetas(key, count))
+
+    def log_priors(self, model: BaseModel, z: Zs) -> Float[Array, " count"]:
+        """The prior's log density of each z."""
+        each = jax.vmap(lambda z: model.log_prior(self.decode(z)) + self.log_jacobian(z))
+        return each(z).astype(jnp.float32)
 
     def contains(self, theta: Theta) -> Array:
         inside = [block.support.contains(block.of(theta)).all() for block in self.blocks]
         return jnp.stack(inside).all()
-
-    def orderings(self) -> np.ndarray:
-        """Permutations of z that leave the model unchanged, as a group; the identity is first."""
-        return _orderings(self.blocks)
 
     def table(self, draws: Theta) -> np.ndarray:
         """Many draws of theta as a matrix that has one column for each of `columns`."""
         arrays = [np.asarray(block.of(draws), float) for block in self.blocks]
         return np.concatenate([array.reshape(len(array), -1) for array in arrays], axis=1)
 
-    def in_order(self, draws: Theta) -> Theta:
-        """Many draws, with interchangeable entries sorted by their first element."""
+    def sorted_table(self, draws: Theta) -> np.ndarray:
+        """`table`, with interchangeable entries sorted by their first element."""
         swapped = [block for block in self.blocks if block.interchangeable]
         if not swapped:
-            return draws
+            return self.table(draws)
         first = np.asarray(swapped[0].of(draws))
         order = np.argsort(first.reshape(*first.shape[:2], -1)[..., 0], axis=1)
-        arrays = {block.name: np.asarray(block.of(draws)) for block in self.blocks}
-        for block in swapped:
-            arrays[block.name] = arrays[block.name][np.arange(len(order))[:, None], order]
-        return arrays.get(None, arrays)
 
-    def _split(self, z: Z) -> list[tuple[Block, Array]]:
+        def in_order(block: Block) -> np.ndarray:
+            array = np.asarray(block.of(draws))
+            return array[np.arange(len(order))[:, None], order] if block in swapped else array
+
+        return self.table(self.assemble(in_order))
+
+    def _split(self, z: Z) -> dict[Block, Array]:
         z = z.astype(float)
         if any(self.heavy):
             z = jnp.where(np.array(self.heavy), jnp.sinh(jnp.clip(z, -2 * _LIMIT, 2 * _LIMIT)), z)
         free = np.array(self.center) + np.array(self.scale) * z
         ends = np.cumsum([math.prod(block.free_shape) for block in self.blocks])
         parts = jnp.split(free, ends[:-1]) if len(ends) > 1 else [free]
-        return [(b, part.reshape(b.free_shape)) for b, part in zip(self.blocks, parts, strict=True)]
+        return {b: part.reshape(b.free_shape) for b, part in zip(self.blocks, parts, strict=True)}
 
 
 def fit_coordinates(model: BaseModel, draws: Theta) -> Coordinates:
@@ -120,9 +137,8 @@ def fit_coordinates(model: BaseModel, draws: Theta) -> Coordinates:
         Block(name, array.shape[1:], *support_of(model, name, array), name in swapped)
         for name, array in arrays.items()
     )
-    if any(
-        b.interchangeable and isinstance(b.support, Simplex) and len(b.shape) < 2 for b in blocks
-    ):
+    simplexes = [block for block in blocks if isinstance(block.support, Simplex)]
+    if any(block.interchangeable and len(block.shape) < 2 for block in simplexes):
         raise ModelError("The shares of a simplex cannot be interchangeable; leave them out.")
     free = np.asarray(jax.jit(jax.vmap(lambda theta: _free(blocks, theta)))(draws), float)
     orderings = _orderings(blocks)
@@ -134,7 +150,7 @@ def fit_coordinates(model: BaseModel, draws: Theta) -> Coordinates:
     heavy = abs(free - center).max(axis=0) > _HEAVY * scale
     # Interchangeable entries must agree to the last bit, for a swap in z to be a swap in theta.
     first = orderings.min(axis=0)
-    shapes = {block.name or "theta": block.shape for block in blocks}
+    shapes = {block.label: block.shape for block in blocks}
     columns = name_columns("theta", shapes, model.theta_names, model.units)
     require_distinct(columns)
     center, scale, heavy = (tuple(array[first].tolist()) for array in (center, scale, heavy))

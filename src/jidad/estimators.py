@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jidad.coordinates import Zs
 from jidad.history import History
 from jidad.likelihoods import log_likelihoods
 from jidad.model import BaseModel, Theta
 from jidad.networks import Mixture, Networks, Policy
-from jidad.proposals import defensive_log_probs, defensive_sample
+from jidad.proposals import defensive_log_ratios, defensive_sample
 from jidad.sharding import gather_from, split_over, spread_over
 from jidad.trajectories import trajectory
 
@@ -113,11 +114,7 @@ def contrast(
     score = _scorer(how, networks)
     own = jax.tree.map(lambda leaf: leaf[:, None], theta)
     true_score = jax.vmap(score)(history, summaries, mixtures, own)
-
-    def log_ratios(mixture: Mixture, z: Array) -> Array:
-        log_prior = jax.vmap(lambda z: coordinates.log_prior(model, z))(z)
-        ratio = log_prior - defensive_log_probs(mixture, log_prior, z)
-        return jnp.where(log_prior > -jnp.inf, ratio, -jnp.inf)
+    log_ratios = functools.partial(defensive_log_ratios, model, coordinates)
 
     def adaptive_weights(key: PRNGKeyArray, history: History, summary: Array, q: Mixture) -> Array:
         z = defensive_sample(key, model, coordinates, q, CHUNK)
@@ -133,7 +130,7 @@ def contrast(
             weights = each(chunk_key, history, summaries, mixtures)
         else:
             if pool is None:
-                thetas = jax.vmap(model.sample_theta)(jax.random.split(chunk_key, CHUNK))
+                thetas = model.sample_thetas(chunk_key, CHUNK)
             else:
                 thetas = jax.tree.map(lambda x: x.reshape(-1, CHUNK, *x.shape[1:])[index], pool)
             weights = jax.vmap(score, (0, 0, 0, None))(history, summaries, mixtures, thetas)
@@ -144,9 +141,8 @@ def contrast(
     total = jax.lax.fori_loop(0, -(-count // CHUNK), add_chunk, empty)
     own_weight = jnp.zeros(())
     if how.adaptive:
-        own_weight = jax.vmap(log_ratios)(mixtures, jax.vmap(coordinates.encode)(theta)[:, None])[
-            :, 0
-        ]
+        own_z = jax.vmap(coordinates.encode)(theta)
+        own_weight = jax.vmap(log_ratios)(mixtures, own_z[:, None])[:, 0]
     log_mean = total - jnp.log(count)
     terms = Terms(
         lower=jnp.log1p(count) - jnp.logaddexp(own_weight, total),
@@ -159,19 +155,19 @@ def contrast(
 def _scorer(how: Contrast, networks: Networks) -> Callable[..., Float[Array, " parameters"]]:
     model, coordinates = how.model, networks.policy.task.coordinates
 
-    def log_reference(z: Array) -> Array:
+    def log_reference(z: Zs) -> Array:
         if model.has_density:
-            return coordinates.log_prior(model, z)
+            return coordinates.log_priors(model, z)
         # Any critic gives a valid bound, and the posterior before any outcome is the learnt prior.
         assert networks.posterior is not None
-        return networks.posterior(networks.reader.summarise(networks.reader.start())).log_prob(z)
+        return networks.posterior(networks.reader.summarise(networks.reader.start())).log_probs(z)
 
     def score(history: History, summary: Array, mixture: Mixture, thetas: Theta) -> Array:
         if how.score == "likelihood":
             return log_likelihoods(model, history, thetas)
         z = jax.vmap(coordinates.encode)(thetas)
         if how.score == "posterior":
-            return mixture.log_probs(z) - jax.vmap(log_reference)(z)
+            return mixture.log_probs(z) - log_reference(z)
         assert networks.critic is not None
         return networks.critic(summary[None], z)[0]
 

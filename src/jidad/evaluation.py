@@ -3,11 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from flax import nnx
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
@@ -132,14 +130,10 @@ def evaluate(
     estimate = dataclasses.replace(estimate, subsets=subsets)
     if estimate.near_ceiling:
         better = "sace" if model.has_likelihood else "slace"
+        other = f", or use estimator {better!r}, which has no ceiling" if model.has_density else ""
         warn(
             f"The lower bound, {estimate.lower:.2f}, is near its ceiling of log(L + 1) = "
-            f"{estimate.ceiling:.2f}, so the truth may be much higher. Raise contrastive"
-            + (
-                f", or use estimator {better!r}, which has no ceiling."
-                if model.has_density
-                else "."
-            )
+            f"{estimate.ceiling:.2f}, so the truth may be much higher. Raise contrastive{other}."
         )
     return estimate
 
@@ -207,7 +201,7 @@ class _Bench:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self.blocks)
 
     def measure(self, key: PRNGKeyArray, estimator: str, histories: int, count: int) -> Estimate:
-        return self._score(key, estimator, self.sample(histories), histories, count, False)
+        return self._score(key, estimator, self.sample(histories), histories, count, pooled=False)
 
     def measure_subset(self, name: str, estimator: str, histories: int, count: int) -> Estimate:
         """Histories and contrastive draws are all of the subset, as in the paper."""
@@ -217,7 +211,7 @@ class _Bench:
                 raise ModelError(f"Under 1% of experiments are in subset {name!r}; leave it out.")
             self.sample(len(inside) + needed - int(inside.sum()))
         kept = jax.tree.map(lambda leaf: leaf[inside], sample)
-        return self._score(self.key, estimator, kept, histories, count, True)
+        return self._score(self.key, estimator, kept, histories, count, pooled=True)
 
     def _score(
         self,
@@ -231,15 +225,13 @@ class _Bench:
         exact, adaptive = estimator in ("spce", "sace"), estimator in ("sace", "slace")
         score = "likelihood" if exact else "critic" if self.networks.critic else "posterior"
         how = Contrast(self.model, score, adaptive, self.mesh)
-        graph, weights = nnx.split(self.networks)
         parts = []
         for start in range(0, histories, self.size):
             rows = np.arange(start, start + self.size)
             theta, history = jax.tree.map(lambda leaf, rows=rows: leaf[rows], sample[:2])
             pool = _others(sample.theta, rows, _whole_chunks(count)) if pooled else None
             block_key = replicate(self.mesh, jax.random.fold_in(key, start))
-            arguments = nnx.merge(graph, weights), theta, history, count, pool
-            parts.append(_contrast(block_key, how, *arguments))
+            parts.append(_contrast(block_key, how, self.networks, theta, history, count, pool))
         terms = jax.tree.map(lambda *p: np.concatenate(p)[:histories], *jax.device_get(parts))
         lower = terms.nwj if estimator == "nwj" else terms.lower
         if not np.isfinite(lower).all():
@@ -248,19 +240,12 @@ class _Bench:
                 "histories, so there is no estimate. Run `jidad check` on the model, and see that "
                 "log_likelihood is defined for every theta that the prior can give."
             )
-        upper: Any = (None, None)
+        upper: tuple[float | None, float | None] = (None, None)
         if exact and np.isfinite(terms.upper).all():
             upper = _mean_and_error(terms.upper)
         ceiling = None if adaptive or estimator == "nwj" else math.log(count + 1)
-        return Estimate(
-            *_mean_and_error(lower),
-            upper[0],
-            upper[1],
-            ESTIMATORS[estimator],
-            histories,
-            count,
-            ceiling,
-        )
+        name = ESTIMATORS[estimator]
+        return Estimate(*_mean_and_error(lower), *upper, name, histories, count, ceiling)
 
 
 def _others(thetas: Theta, rows: np.ndarray, count: int) -> Theta:

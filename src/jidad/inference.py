@@ -3,28 +3,27 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jidad.coordinates import Zs
 from jidad.errors import JidadError
 from jidad.history import History
 from jidad.likelihoods import log_likelihoods
 from jidad.model import BaseModel, Model, Theta
 from jidad.networks import Networks
-from jidad.proposals import defensive_log_probs, defensive_sample
-
-Zs = Float[Array, "count size"]
+from jidad.proposals import defensive_log_ratios, defensive_sample
 
 
 class Evidence(NamedTuple):
     """A history, padded to the horizon so that one compilation serves every step."""
 
     history: History
-    steps: Array
+    steps: Any  # how many of its rows count
 
 
 class Particles(NamedTuple):
@@ -70,9 +69,12 @@ class Inference:
         steps = len(history.designs)
         # A likelihood of the whole history cannot skip padding, so it compiles for each length.
         whole = self.weight == "likelihood" and not isinstance(self.model, Model)
-        padding, mode = (0, 0 if whole else horizon - steps), "edge" if steps else "constant"
-        padded = [np.pad(rows, [padding] + [(0, 0)] * (rows.ndim - 1), mode) for rows in history]  # type: ignore[call-overload]
-        return Evidence(History(*padded), np.int32(steps))  # type: ignore[arg-type]
+
+        def padded(rows: np.ndarray) -> np.ndarray:
+            filler = rows[-1:] if steps else np.zeros((1, *rows.shape[1:]), rows.dtype)
+            return np.concatenate([rows, filler.repeat(0 if whole else horizon - steps, axis=0)])
+
+        return Evidence(History(*map(padded, history)), np.int32(steps))
 
 
 @functools.partial(jax.jit, static_argnames=("how", "count"))
@@ -82,7 +84,7 @@ def particles(
     networks: Networks,
     evidence: Evidence,
     count: int,
-    pool: Zs | None,
+    pool: Zs | None = None,
 ) -> Particles:
     """`count` weighted draws. Draws from the prior come from `pool` if there is no model."""
     coordinates, model = networks.policy.task.coordinates, how.model
@@ -92,9 +94,7 @@ def particles(
         z = pool
     elif how.proposal == "prior":
         assert model is not None
-        z = jax.vmap(lambda k: coordinates.encode(model.sample_theta(k)))(
-            jax.random.split(key, count)
-        )
+        z = coordinates.sample_prior(key, model, count)
     else:
         assert networks.posterior is not None
         mixture = networks.posterior(_summary(networks, evidence))
@@ -103,8 +103,7 @@ def particles(
         else:
             assert model is not None
             z = defensive_sample(key, model, coordinates, mixture, count)
-            log_prior = jax.vmap(lambda z: coordinates.log_prior(model, z))(z)
-            log_ratios = log_prior - defensive_log_probs(mixture, log_prior, z)
+            log_ratios = defensive_log_ratios(model, coordinates, mixture, z)
     log_weights = jnp.where(
         log_ratios > -jnp.inf, log_ratios + _log_factors(how, networks, evidence, z), -jnp.inf
     )

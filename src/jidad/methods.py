@@ -189,11 +189,8 @@ def build_reader(task: Task, recipe: EncoderRecipe, published: bool, rngs: nnx.R
 
 
 def build_posterior(reader: Reader, recipe: Recipe, rngs: nnx.Rngs) -> parts.MixtureHead:
-    sizes, style = (
-        (reader.width, recipe.head_hidden, recipe.components),
-        _style(recipe.as_published),
-    )
-    coordinates = reader.task.coordinates
+    coordinates, style = reader.task.coordinates, _style(recipe.as_published)
+    sizes = reader.width, recipe.head_hidden, recipe.components
     return parts.MixtureHead(coordinates, *sizes, rngs=rngs, style=style, anchored=reader.anchored)
 
 

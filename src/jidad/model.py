@@ -91,6 +91,9 @@ class BaseModel(abc.ABC):
             return {name: jnp.asarray(value) for name, value in theta.items()}
         return jnp.asarray(theta)
 
+    def sample_thetas(self, key: PRNGKeyArray, count: int) -> Theta:
+        return jax.vmap(self.sample_theta)(jax.random.split(key, count))
+
     def log_prior(self, theta: Theta) -> Array:
         return self.prior.log_prob(theta)
 

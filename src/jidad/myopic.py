@@ -18,11 +18,23 @@ from jidad.recipes import Recipe
 from jidad.task import Task
 
 
+class _Gaussian(NamedTuple):
+    """Over z, with independent elements."""
+
+    mean: Array
+    log_scale: Array
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return self.mean + jnp.exp(self.log_scale) * jax.random.normal(key, (count, len(self.mean)))
+
+
 class _Belief(NamedTuple):
     seed: Array  # small enough to survive being stored as a float, which a key would not
     history: History  # padded to the horizon
-    mean: Array  # of a Gaussian with independent elements, over z
-    log_scale: Array
+    gaussian: _Gaussian
+
+    def key(self, index: Array) -> PRNGKeyArray:
+        return jax.random.fold_in(jax.random.key(self.seed), index)
 
 
 class VariationalPolicy(Policy):
@@ -50,18 +62,18 @@ class VariationalPolicy(Policy):
         seed = jax.random.randint(seed_key, (), 0, 2**24)
         designs = task.design_space.sample(key, task.horizon)  # padding that is safe to score
         outcomes = jnp.zeros((task.horizon, *task.outcome_shape), task.outcome_dtype)
-        return Memory.empty(task, _Belief(seed, History(designs, outcomes), zeros, zeros))
+        belief = _Belief(seed, History(designs, outcomes), _Gaussian(zeros, zeros))
+        return Memory.empty(task, belief)
 
     def design(self, memory: Memory) -> Array:
         belief, space, model = memory.state, self.task.design_space, self.model
-        start_key, climb_key, judge_key = jax.random.split(
-            jax.random.fold_in(jax.random.key(belief.seed), 2 * memory.step), 3
-        )
+        start_key, climb_key, judge_key = jax.random.split(belief.key(2 * memory.step), 3)
 
         def information(free: Array, key: PRNGKeyArray) -> Array:
             theta_key, outcome_key = jax.random.split(key)
             design = space.constrain(free, memory.previous)
-            thetas = jax.vmap(self.task.coordinates.decode)(self._draw(theta_key, *belief[2:]))
+            z = belief.gaussian.sample(theta_key, self.recipe.batch)
+            thetas = jax.vmap(self.task.coordinates.decode)(z)
             keys = jax.random.split(outcome_key, self.recipe.batch)
             outcomes, _ = jax.vmap(model.advance, (0, 0, None, None))(keys, thetas, design, None)
             scores = jax.vmap(
@@ -79,29 +91,21 @@ class VariationalPolicy(Policy):
         belief, coordinates = memory.state, self.task.coordinates
         # Filling the future with this pair keeps the padding's likelihood, and gradient, finite.
         future = jnp.arange(self.task.horizon) >= memory.step
-        history = jax.tree.map(
-            lambda rows, row: jax.vmap(jnp.where, (0, None, 0))(
-                future, row.astype(rows.dtype), rows
-            ),
-            belief.history,
-            History(design, outcome),
-        )
 
-        def elbo(gaussian: tuple[Array, Array], key: PRNGKeyArray) -> Array:
-            z = self._draw(key, *gaussian)
-            log_prior = jax.vmap(lambda z: coordinates.log_prior(self.model, z))(z)
-            fit = log_likelihoods(
-                self.model, history, jax.vmap(coordinates.decode)(z), memory.step + 1
-            )
-            return jnp.mean(log_prior + fit) + gaussian[1].sum()
+        def filled(rows: Array, row: Array) -> Array:
+            return jax.vmap(jnp.where, (0, None, 0))(future, row.astype(rows.dtype), rows)
 
-        gaussian = self._climb(
-            elbo, belief[2:], jax.random.fold_in(jax.random.key(belief.seed), 2 * memory.step + 1)
-        )
-        return memory.after(design, _Belief(belief.seed, history, *gaussian))
+        history = jax.tree.map(filled, belief.history, History(design, outcome))
 
-    def _draw(self, key: PRNGKeyArray, mean: Array, log_scale: Array) -> Array:
-        return mean + jnp.exp(log_scale) * jax.random.normal(key, (self.recipe.batch, len(mean)))
+        def elbo(gaussian: _Gaussian, key: PRNGKeyArray) -> Array:
+            z = gaussian.sample(key, self.recipe.batch)
+            log_prior = coordinates.log_priors(self.model, z)
+            thetas = jax.vmap(coordinates.decode)(z)
+            fit = log_likelihoods(self.model, history, thetas, memory.step + 1)
+            return jnp.mean(log_prior + fit) + gaussian.log_scale.sum()
+
+        gaussian = self._climb(elbo, belief.gaussian, belief.key(2 * memory.step + 1))
+        return memory.after(design, _Belief(belief.seed, history, gaussian))
 
     def _climb(
         self, objective: Callable[[PyTree, PRNGKeyArray], Array], start: PyTree, key: PRNGKeyArray
@@ -115,6 +119,6 @@ class VariationalPolicy(Policy):
             updates, state = optimiser.update(jax.grad(lambda p: -objective(p, key))(point), state)
             return (optax.apply_updates(point, updates), state), None
 
-        return jax.lax.scan(advance, (start, optimiser.init(start)), jax.random.split(key, steps))[
-            0
-        ][0]
+        keys = jax.random.split(key, steps)
+        (point, _), _ = jax.lax.scan(advance, (start, optimiser.init(start)), keys)
+        return point

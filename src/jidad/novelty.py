@@ -22,8 +22,8 @@ from jidad.task import Task
 class Reference(NamedTuple):
     """Simulated histories, as networks see them."""
 
-    features: Float[Array, "step features histories"]
-    limits: Float[Array, " step"]  # on the squared distance to the nearest, so far
+    features: Float[np.ndarray, "step features histories"]
+    limits: Float[np.ndarray, " step"]  # on the squared distance to the nearest, so far
 
     def compare(self, distances: Array, step: Array, pair: Array) -> tuple[Array, Array]:
         """The squared distances to each history after one more pair, and if that is strange."""
@@ -42,7 +42,7 @@ def make_reference(key: PRNGKeyArray, model: BaseModel, policy: Policy, count: i
         norms = (points**2).sum(axis=0)
         distances += norms + norms[:, None] - 2 * points.T @ points
         limits.append((1.25 * np.sqrt(max(distances.min(axis=1).max(), 0)) + 0.5) ** 2)
-    return Reference(features, np.array(limits, np.float32))  # type: ignore[arg-type]
+    return Reference(features, np.array(limits, np.float32))
 
 
 def reference_size(task: Task) -> int:

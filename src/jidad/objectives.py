@@ -10,16 +10,15 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad import bounds
+from jidad.bounds import Values
+from jidad.coordinates import Zs
 from jidad.likelihoods import log_likelihoods
 from jidad.model import BaseModel, Model, Theta
 from jidad.networks import Memory, Mixture, Networks, RandomPolicy
+from jidad.networks.encoders import Summaries
 from jidad.recipes import Recipe
 from jidad.sharding import split_over
 from jidad.trajectories import Trajectory, trajectory
-
-Values = Float[Array, " histories"]
-Summaries = Float[Array, "histories width"]
-Zs = Float[Array, "histories size"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +54,8 @@ class BoundObjective:
             values = surrogates = self._spce(batch, contrast_key)
             if networks.posterior is not None:  # it learns from the policy, but does not steer it
                 fixed = jax.lax.stop_gradient(batch)
-                surrogates = jnp.append(
-                    values, self._judge(networks, fixed, contrast_key, cut_key)[0]
-                )
+                fits, _, _ = self._judge(networks, fixed, contrast_key, cut_key)
+                surrogates = jnp.append(values, fits)
         else:
             surrogates, values, known = self._judge(networks, batch, contrast_key, cut_key)
         surrogate = surrogates.sum() / size
@@ -125,13 +123,11 @@ class BoundObjective:
         """A prior that is only a sampler shifts Barber-Agakov by a constant, and no gradient."""
         if not self.model.has_density:
             return -jnp.sum(z**2 + math.log(2 * math.pi), axis=-1) / 2
-        coordinates = networks.policy.task.coordinates
-        return jax.vmap(lambda z: coordinates.log_prior(self.model, z))(z)
+        return networks.policy.task.coordinates.log_priors(self.model, z)
 
     def _contrastive_thetas(self, key: PRNGKeyArray) -> Theta:
         """Draws from the prior, to add to the batch's own."""
-        count = self.recipe.contrastive + 1 - self.recipe.batch
-        return jax.vmap(self.model.sample_theta)(jax.random.split(key, count))
+        return self.model.sample_thetas(key, self.recipe.contrastive + 1 - self.recipe.batch)
 
     def _contrast(
         self, networks: Networks, summaries: Summaries, z: Zs, key: PRNGKeyArray

@@ -58,9 +58,7 @@ def comparison(estimates: Mapping[str, Estimate], ax: Axes | None = None) -> Axe
     rows, errors = np.arange(len(values)), [2 * value.lower_se for value in values]
     lowers = [value.lower for value in values]
     ax.barh(rows, lowers, 0.6, xerr=errors, color=_COLOURS[5], label="Lower bound ± 2 s.e.")
-    if uppers := [
-        (v.upper, row) for v, row in zip(values, rows, strict=True) if v.upper is not None
-    ]:
+    if uppers := [(v.upper, row) for row, v in enumerate(values) if v.upper is not None]:
         ax.plot(*np.array(uppers).T, "|", ms=16, color=_COLOURS[3], label="Upper bound")
     ax.set_yticks(rows, list(map(_text, estimates)))
     ax.set(xlabel="Information gain (nats)", ylim=(len(values) - 0.5, -0.5))
@@ -80,9 +78,7 @@ def search(theta: Theta, history: History, ax: Axes | None = None) -> Axes:
     ax, reach = _axes(ax), 1.2 * max(abs(sources).max(), abs(path).max(), 1.5)
     line = np.linspace(-reach, reach, 200)
     grid = np.stack(np.meshgrid(line, line), axis=-1)
-    field = jax.jit(jnp.vectorize(lambda point: log_signal(theta, point), signature="(d)->()"))(
-        grid
-    )
+    field = jax.jit(jax.vmap(jax.vmap(lambda point: log_signal(theta, point))))(grid)
     image = ax.imshow(field, "Blues", origin="lower", extent=(-reach, reach, -reach, reach), vmax=6)
     ax.figure.colorbar(image, ax=ax, label="Log signal", extend="max")
     ax.plot(*path.T, "o-", color=_COLOURS[1], mec="black", ms=12, lw=1, label="Designs, in order")
@@ -97,12 +93,8 @@ def search(theta: Theta, history: History, ax: Axes | None = None) -> Axes:
 def designs(run: Run, thetas: Mapping[str, Theta], ax: Axes | None = None, seed: int = 0) -> Axes:
     """A policy's designs for each named theta, on its median response and quartiles."""
     model, task = run.model, run.task
-    if (
-        model is None
-        or task.design_space.shape
-        or task.outcome_shape
-        or not task.design_space.ordered
-    ):
+    scalars = task.design_space.shape == task.outcome_shape == ()
+    if model is None or not scalars or not task.design_space.ordered:
         raise JidadError(
             "This needs the run's model, with a bounded scalar design and a scalar outcome."
         )

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jidad import inference
 from jidad.columns import Column
+from jidad.coordinates import Block
 from jidad.errors import JidadError, require_count, warn
 from jidad.history import History
 from jidad.inference import Inference
@@ -53,10 +54,8 @@ class Posterior:
                 "their units."
             )
         weights = np.exp(log_weights.astype(float) - top)
-        self._weights, self._log_normaliser = (
-            weights / weights.sum(),
-            top + math.log(weights.mean()),
-        )
+        self._weights = weights / weights.sum()
+        self._log_normaliser = top + math.log(weights.mean())
         self.source = str(how)
         self.effective_sample_size = float(1 / (self._weights**2).sum()) if how.weight else None
         if (size := self.effective_sample_size) is not None and size < _LOW_SAMPLE_SIZE:
@@ -75,37 +74,35 @@ class Posterior:
         """Draws, with a leading axis of `count` and then theta's shape; a dict if theta is one."""
         require_count("count", count)
         if self._how.weight is None:
-            return inference.particles(
-                key, self._how, self._networks, self._evidence, count, None
-            ).theta
+            return inference.particles(key, self._how, self._networks, self._evidence, count).theta
         return _resample(key, self._thetas, self._weights, count)
 
     def log_prob(self, theta: Theta) -> Array:
         """The log density at theta, or at each of many along leading axes."""
-        blocks = self._coordinates.blocks
-        arrays = {block.name: jnp.asarray(block.of(theta), float) for block in blocks}
-        first = arrays[blocks[0].name]
-        leading = first.shape[: first.ndim - len(blocks[0].shape)]
-        for block in blocks:
-            if arrays[block.name].shape != leading + block.shape:
+        first = self._coordinates.blocks[0]
+        shape = jnp.asarray(first.of(theta)).shape
+        leading = shape[: len(shape) - len(first.shape)]
+
+        def stacked(block: Block) -> Array:
+            array = jnp.asarray(block.of(theta), float)
+            if array.shape != leading + block.shape:
                 raise JidadError(
-                    f"{block.name or 'theta'} must end in shape {block.shape}; got "
-                    f"{arrays[block.name].shape}."
+                    f"{block.label} must end in shape {block.shape}; got {array.shape}."
                 )
-            arrays[block.name] = arrays[block.name].reshape(-1, *block.shape)
+            return array.reshape(-1, *block.shape)
+
+        thetas = self._coordinates.assemble(stacked)
         arguments = self._how, self._networks, self._evidence, self._log_normaliser
-        return inference.log_densities(*arguments, arrays.get(None, arrays)).reshape(leading)
+        return inference.log_densities(*arguments, thetas).reshape(leading)
 
     def draws(self, key: PRNGKeyArray, count: int = 4000) -> dict[str, np.ndarray]:
         """Draws by name, as `pandas.DataFrame` and `arviz.from_dict` take them."""
-        table = self._coordinates.table(self._coordinates.in_order(self.sample(key, count)))
-        return self._by_name(list(table.T))
+        return self._by_name(list(self._coordinates.sorted_table(self.sample(key, count)).T))
 
     def named(self, theta: Theta) -> dict[str, float]:
         """One theta by name, in the order that the summaries use: to set beside them."""
-        arrays = {b.name: np.asarray(b.of(theta))[None] for b in self._coordinates.blocks}
-        ordered = self._coordinates.in_order(arrays.get(None, arrays))
-        return self._by_name(self._coordinates.table(ordered)[0].tolist())
+        one = self._coordinates.assemble(lambda block: np.asarray(block.of(theta))[None])
+        return self._by_name(self._coordinates.sorted_table(one)[0].tolist())
 
     def mean(self) -> dict[str, float]:
         return self._by_name((self._weights @ self._table).tolist())
@@ -137,7 +134,7 @@ class Posterior:
 
     @functools.cached_property
     def _table(self) -> np.ndarray:
-        return self._coordinates.table(self._coordinates.in_order(self._thetas))
+        return self._coordinates.sorted_table(self._thetas)
 
     def _by_name(self, values: list[Any]) -> dict[str, Any]:
         return {column.name: value for column, value in zip(self.columns, values, strict=True)}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jidad.coordinates import Coordinates
+from jidad.coordinates import Coordinates, Zs
 from jidad.model import BaseModel
 from jidad.networks import Mixture
 
@@ -22,21 +22,21 @@ _WIDENING = 3.0
 
 def defensive_sample(
     key: PRNGKeyArray, model: BaseModel, coordinates: Coordinates, mixture: Mixture, count: int
-) -> Float[Array, "count size"]:
+) -> Zs:
     """Independent draws, as the lower bounds need them: the three sources are not stratified."""
     choice_key, prior_key, mixture_key = jax.random.split(key, 3)
     from_prior = jax.random.uniform(choice_key, (count, 1)) < _PRIOR
-    thetas = jax.vmap(model.sample_theta)(jax.random.split(prior_key, count))
     draws, _ = _with_wide_copies(mixture).sample(mixture_key, count)
-    return jnp.where(from_prior, jax.vmap(coordinates.encode)(thetas), draws)
+    return jnp.where(from_prior, coordinates.sample_prior(prior_key, model, count), draws)
 
 
-def defensive_log_probs(
-    mixture: Mixture, log_prior: Float[Array, " count"], z: Float[Array, "count size"]
+def defensive_log_ratios(
+    model: BaseModel, coordinates: Coordinates, mixture: Mixture, z: Zs
 ) -> Float[Array, " count"]:
-    """The density of `defensive_sample`, given the prior's at the same points."""
-    learnt = _with_wide_copies(mixture).log_probs(z)
-    return jnp.logaddexp(learnt + math.log1p(-_PRIOR), log_prior + math.log(_PRIOR))
+    """The log of the prior's density over that of `defensive_sample`."""
+    log_prior, learnt = coordinates.log_priors(model, z), _with_wide_copies(mixture).log_probs(z)
+    log_proposal = jnp.logaddexp(learnt + math.log1p(-_PRIOR), log_prior + math.log(_PRIOR))
+    return jnp.where(log_prior > -jnp.inf, log_prior - log_proposal, -jnp.inf)
 
 
 def _with_wide_copies(mixture: Mixture) -> Mixture:

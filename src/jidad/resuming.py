@@ -22,21 +22,13 @@ def require_same_settings(
     def described(origin: Any, settings: Settings, budget: Budget) -> dict[str, Any]:
         name = f"{origin.name} {origin.arguments}" if origin else "a user's own"
         recipe = {f"recipe's {key}": value for key, value in vars(settings.recipe).items()}
-        return {
-            "model": name,
-            **vars(settings),
-            "recipe": settings.recipe.name,
-            "budget": budget,
-            **recipe,
-        }
+        chosen = vars(settings) | {"recipe": settings.recipe.name}
+        return {"model": name, **chosen, "budget": budget, **recipe}
 
-    before, now = (
-        described(saved.origin, saved.settings, saved.budget),
-        described(model.origin, settings, budget),
-    )
-    if differences := [
-        f"{key} was {before[key]}, not {now[key]}" for key in now if before[key] != now[key]
-    ]:
+    before = described(saved.origin, saved.settings, saved.budget)
+    now = described(model.origin, settings, budget)
+    if changed := [key for key in now if before[key] != now[key]]:
+        differences = [f"{key} was {before[key]}, not {now[key]}" for key in changed]
         raise JidadError(f"Cannot resume: the {'; the '.join(differences[:3])}. {_REMEDY}")
 
 

@@ -135,8 +135,16 @@ class Run:
         fixed = not METHODS[self.method].trains_policy
         if fixed and not model.has_likelihood and self.steps < fit_steps and estimator != "spce":
             networks = fit_posterior(fit_key, model, networks, fit_steps)
-        options = {"histories": histories, "contrastive": contrastive, "fit_steps": fit_steps}
-        return evaluation.evaluate(key, model, networks, estimator=estimator, mesh=mesh, **options)  # type: ignore[arg-type]
+        return evaluation.evaluate(
+            key,
+            model,
+            networks,
+            estimator=estimator,
+            histories=histories,
+            contrastive=contrastive,
+            fit_steps=fit_steps,
+            mesh=mesh,
+        )
 
     def calibrate(
         self,
@@ -219,7 +227,7 @@ class Run:
     @functools.cached_property
     def _reference(self) -> Reference:
         if "reference-limits" in self._stored:
-            return Reference(*(self._stored[f"reference-{name}"] for name in Reference._fields))  # type: ignore[arg-type]
+            return Reference(*(self._stored[f"reference-{name}"] for name in Reference._fields))
         count = 128 if self.method == "variational" else reference_size(self.task)
         return make_reference(
             self._key("reference"), self._require_model("start"), self.policy, count
@@ -233,11 +241,8 @@ class Run:
         how = Inference.best(self.model, self.networks, self.bound, correct)
         count = _DRAWS[how.proposal] if draws is None else draws
         require_count("draws", count, least=2)
-        if (
-            how.weight != "likelihood"
-            and not self.recipe.partial
-            and len(history.designs) < self.horizon
-        ):
+        unfinished = len(history.designs) < self.horizon
+        if unfinished and how.weight != "likelihood" and not self.recipe.partial:
             warn(
                 f"Recipe {self.recipe.name!r} trains on whole histories only, so this posterior of "
                 "an unfinished one may be wrong. Use recipe 'fast' for posteriors along the way."
@@ -290,12 +295,12 @@ def write(run: Run, folder: Path) -> None:
 def restore(record: Record, arrays: Arrays, model: BaseModel | None) -> Run:
     if record.settings.method == "variational":
         model = model or _rebuild(record)
+
+    def untrained() -> Networks:
+        return build_networks(jax.random.key(0), record.task, record.settings, model)
+
     try:
-        graph, like = nnx.split(
-            nnx.eval_shape(
-                lambda: build_networks(jax.random.key(0), record.task, record.settings, model)
-            )
-        )
+        graph, like = nnx.split(nnx.eval_shape(untrained))
         networks = nnx.merge(graph, checkpoints.unflatten("networks", arrays, like))
     except (KeyError, ValueError, TypeError) as error:
         raise JidadError(
@@ -314,8 +319,7 @@ def _rebuild(record: Record) -> BaseModel | None:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _prior_pool(model: BaseModel, task: Task) -> jax.Array:
-    keys = jax.random.split(jax.random.key(0), _POOL // task.coordinates.size)
-    return jax.vmap(lambda key: task.coordinates.encode(model.sample_theta(key)))(keys)
+    return task.coordinates.sample_prior(jax.random.key(0), model, _POOL // task.coordinates.size)
 
 
 def _refuse_after_closing(row: np.ndarray) -> None:

@@ -1,7 +1,5 @@
 """Spreading a batch of histories over devices. Weights are replicated, and XLA does the rest."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -35,7 +33,7 @@ def replicate(mesh: Mesh | None, tree: PyTree) -> PyTree:
     return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))(tree)
 
 
-def _constrain(mesh: Mesh | None, tree: PyTree, spec: Any) -> PyTree:
-    return (
-        tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
-    )
+def _constrain(mesh: Mesh | None, tree: PyTree, spec: PartitionSpec) -> PyTree:
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))

@@ -140,10 +140,8 @@ class Box(DesignSpace):
         require_choice("kind of random design", random, ("uniform", "normal"))
         self._set_ends(low, high, span)
         self.random = random
-        self.scale, self.center = (
-            self._per_element("scale", scale),
-            self._per_element("center", center),
-        )
+        self.scale = self._per_element("scale", scale)
+        self.center = self._per_element("center", center)
         if (self.scale <= 0).any():
             raise JidadError(f"scale must be positive; got {scale}.")
         self._open = ~self.interval.bounded & ~self.interval.one_sided
@@ -183,9 +181,8 @@ class Box(DesignSpace):
     ) -> Float[Array, "horizon *design"]:
         # A Latin hypercube: each element visits every one of `horizon` equally likely slices.
         order, within = jax.random.uniform(key, (2, horizon, *self.shape))
-        return jnp.asarray(width) * self._quantile(
-            (jnp.argsort(order, axis=0) + 0.1 + 0.8 * within) / horizon
-        )
+        shares = (jnp.argsort(order, axis=0) + 0.1 + 0.8 * within) / horizon
+        return jnp.asarray(width) * self._quantile(shares)
 
     def _quantile(self, shares: Array) -> Array:
         """The unconstrained design below which the random policy puts these shares."""

@@ -116,12 +116,9 @@ def _saving(folder: Path) -> Iterator[None]:
 
 
 def _reason(error: Exception) -> str:
-    found = re.search(r"No space left on device|File too large|Disk quota exceeded", str(error))
-    return (
-        found[0]
-        if found
-        else getattr(error, "strerror", None) or str(error).partition("\n")[0][:120]
-    )
+    if found := re.search("No space left on device|File too large|Disk quota exceeded", str(error)):
+        return found[0]
+    return getattr(error, "strerror", None) or str(error).partition("\n")[0][:120]
 
 
 def _curve_as_csv(record: Record) -> bytes:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -110,16 +110,14 @@ class Supervisor:
         """Takes in some of a round's steps, and judges the round if that was the last of them."""
         self.state, taken = state, int(info.steps)
         if taken:
-            self._total, self._counted = (
-                self._total + taken * float(info.bound),
-                self._counted + taken,
-            )
+            self._total += taken * float(info.bound)
+            self._counted += taken
         self.update(owed=self.progress.owed - taken if info.finite else 0, seconds=seconds)
         if not self.progress.owed:
             self._end_round(bool(info.finite))
 
-    def update(self, **changes: object) -> None:
-        self.progress = dataclasses.replace(self.progress, **changes)  # type: ignore[arg-type]
+    def update(self, **changes: Any) -> None:
+        self.progress = dataclasses.replace(self.progress, **changes)
 
     def _end_round(self, finite: bool) -> None:
         before, was_head_start = self.progress, self.in_head_start

@@ -69,7 +69,7 @@ def fit_task(model: BaseModel, thetas: Theta, outcomes: np.ndarray, discrete: bo
     require_distinct(designs + columns)
     coordinates = fit_coordinates(model, thetas)
     known = {column.name for column in designs + columns + coordinates.columns}
-    known |= {"design", "outcome", *(block.name or "theta" for block in coordinates.blocks)}
+    known |= {"design", "outcome", *(block.label for block in coordinates.blocks)}
     if unknown := sorted(set(model.units) - known):
         raise ModelError(f"units mentions {unknown}, but the model's names are {sorted(known)}.")
     table = outcomes.reshape(-1, len(columns)).astype(float)

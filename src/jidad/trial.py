@@ -110,7 +110,7 @@ def _try_model(model: BaseModel, horizon: int, precision: Any) -> tuple[Report, 
 
     gradient = float(np.median(abs(sum(slopes)) * designs.std(axis=(0, 1), dtype=float)))
     notes = [
-        f"The support of {block.name or 'theta'} was guessed from the prior's draws. If it has "
+        f"The support of {block.label} was guessed from the prior's draws. If it has "
         "other limits, declare them with support=."
         for block in task.coordinates.blocks
         if block.guessed
@@ -182,12 +182,9 @@ def _ranges(task: Task, thetas: Theta, histories: History) -> dict[str, dict[str
         "design": (task.design_columns, histories.designs),
         "outcome": (task.outcome_columns, histories.outcomes),
     }
-    return {
-        role: {
-            column.label: tuple(np.quantile(values, [0.05, 0.5, 0.95]).tolist())
-            for column, values in zip(
-                columns, np.asarray(table, float).reshape(-1, len(columns)).T, strict=True
-            )
-        }
-        for role, (columns, table) in tables.items()
-    }
+    ranges = {}
+    for role, (columns, values) in tables.items():
+        table = np.asarray(values, float).reshape(-1, len(columns))
+        points = np.quantile(table, [0.05, 0.5, 0.95], axis=0).T.tolist()
+        ranges[role] = {c.label: tuple(three) for c, three in zip(columns, points, strict=True)}
+    return ranges

@@ -145,10 +145,8 @@ def _show_posterior(
 ) -> None:
     mean, sd, intervals = posterior.mean(), posterior.sd(), posterior.intervals(probability)
     ends = [f"{100 * (1 + sign * probability) / 2:g}%" for sign in (-1, 1)]
-    rows = [[c.label, mean[c.name], sd[c.name], *intervals[c.name]] for c in posterior.columns]
-    show_table([f"After {live.step - 1} of {live.horizon} steps", "mean", "sd", *ends], rows)  # type: ignore[arg-type]
+    rows = [(c.label, mean[c.name], sd[c.name], *intervals[c.name]) for c in posterior.columns]
+    show_table([f"After {live.step - 1} of {live.horizon} steps", "mean", "sd", *ends], rows)
     size = posterior.effective_sample_size
-    show(
-        f"From {posterior.source}"
-        + ("." if size is None else f"; effective sample size {size:,.0f}.")
-    )
+    quality = "" if size is None else f"; effective sample size {size:,.0f}"
+    show(f"From {posterior.source}{quality}.")

@@ -21,10 +21,10 @@ def check(model: ModelName, /, *, horizon: Horizon = None, set: Settings = None)
         "design": task.design_space.shape,
         "outcome": task.outcome_shape,
     }
-    rows = []
+    rows: list[tuple[str | float, ...]] = []
     for role, ranges in report.ranges.items():
-        rows += [[f"{role}, shape {shapes[role]}", "", "", ""]]
-        rows += [[f"  {label}", *points] for label, points in ranges.items()]  # type: ignore[list-item]
+        rows += [(f"{role}, shape {shapes[role]}", "", "", "")]
+        rows += [(f"  {label}", *points) for label, points in ranges.items()]
     show_table(["With random designs", "5%", "median", "95%"], rows)
     cost = f"{1e6 * report.seconds:,.1f} µs to simulate {task.horizon} steps, with gradients"
     gradient = f"{report.gradient:.2g} standard deviations of outcome for each one of design"

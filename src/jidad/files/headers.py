@@ -48,12 +48,10 @@ def unit_fault(cell: Any, column: Column) -> str | None:
 
 
 def _text(cell: Any) -> str:
+    if not isinstance(cell, str):
+        return ""
     # An apostrophe is how a spreadsheet is told that what follows is text.
-    return (
-        unicodedata.normalize("NFKC", cell).strip().removeprefix("'")
-        if isinstance(cell, str)
-        else ""
-    )
+    return unicodedata.normalize("NFKC", cell).strip().removeprefix("'")
 
 
 def _parts(cell: Any) -> tuple[str, str]:

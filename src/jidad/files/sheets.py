@@ -116,10 +116,8 @@ def _worksheets(content: bytes, path: Path) -> list[Sheet]:
 
     try:
         # `zipfile` never yields more than an entry declares, so the declared sizes can be trusted.
-        if (
-            sum(e.file_size for e in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > _LARGEST_UNPACKED
-        ):
+        entries = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(entry.file_size for entry in entries) > _LARGEST_UNPACKED:
             raise JidadError(
                 f"{path} unpacks to over 50 MB. Copy the history into a workbook of its own."
             )

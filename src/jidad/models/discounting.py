@@ -41,9 +41,8 @@ def temporal_discounting() -> Model:
     def chance_of_waiting(theta: Array, design: Array) -> Array:
         (k, alpha), (delay, reward) = theta, design
         advantage = DELAYED_REWARD / (1 + k * delay) - reward
-        return LAPSE + (1 - 2 * LAPSE) * jax.scipy.special.ndtr(
-            advantage / jnp.maximum(alpha, 1e-9)
-        )
+        attentive = jax.scipy.special.ndtr(advantage / jnp.maximum(alpha, 1e-9))
+        return LAPSE + (1 - 2 * LAPSE) * attentive
 
     def simulate(key: PRNGKeyArray, theta: Array, design: Array) -> Array:
         return jax.random.bernoulli(key, chance_of_waiting(theta, design)).astype(int)

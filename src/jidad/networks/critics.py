@@ -8,14 +8,10 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jidad.coordinates import Coordinates, Z
+from jidad.coordinates import Coordinates, Z, Zs
 from jidad.networks.anchors import Baseline
-from jidad.networks.encoders import Summary
+from jidad.networks.encoders import Summaries, Summary
 from jidad.networks.layers import MLP, Style
-
-Summaries = Float[Array, "histories width"]
-Zs = Float[Array, "parameters size"]
-Scores = Float[Array, "histories parameters"]
 
 
 class Critic(nnx.Module):
@@ -38,7 +34,7 @@ class Critic(nnx.Module):
         self.history_mlp = MLP(history_sizes, style=style, gain=gain, rngs=rngs)
         self.theta_mlp = MLP(theta_sizes, style=style, rngs=rngs)
 
-    def __call__(self, summaries: Summaries, z: Zs) -> Scores:
+    def __call__(self, summaries: Summaries, z: Zs) -> Float[Array, "histories count"]:
         return _products(jax.vmap(self.history_mlp)(summaries), jax.vmap(self.theta_mlp)(z))
 
 
@@ -69,14 +65,14 @@ class DistanceCritic(Critic):
         anchored: int = 0,
     ) -> None:
         self.size, self.embedding = coordinates.size, embedding
-        self.orderings = tuple(map(tuple, coordinates.orderings().tolist()))
+        self.orderings = coordinates.orderings
         self.baseline = Baseline(anchored, self.size) if anchored else None
         outputs = 1 + 2 * embedding + self.size * (2 + bool(anchored))
         super().__init__(
             [*history_sizes, outputs], [self.size, *theta_hidden, embedding], rngs=rngs
         )
 
-    def __call__(self, summaries: Summaries, z: Zs) -> Scores:
+    def __call__(self, summaries: Summaries, z: Zs) -> Float[Array, "histories count"]:
         histories = jax.vmap(self._embed_history)(summaries)
         thetas = (jax.vmap(self._embed_theta)(z[:, order]) for order in map(list, self.orderings))
         return functools.reduce(jnp.logaddexp, (_products(histories, part) for part in thetas))
@@ -95,6 +91,6 @@ class DistanceCritic(Critic):
         return jnp.concatenate([features**2, features, jnp.ones(1, features.dtype)])
 
 
-def _products(histories: Array, thetas: Array) -> Scores:
+def _products(histories: Array, thetas: Array) -> Float[Array, "histories count"]:
     # Scores are small differences of large terms, and accelerators round products by default.
     return jnp.matmul(histories, thetas.T, precision="highest")

@@ -15,6 +15,7 @@ from jidad.networks.layers import MLP, Style, linear, sigmoid
 
 Pair = Float[Array, " features"]
 Summary = Float[Array, " width"]
+Summaries = Float[Array, "histories width"]
 
 
 class Encoder(nnx.Module, abc.ABC):

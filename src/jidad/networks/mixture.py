@@ -11,7 +11,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jidad.coordinates import Coordinates, Z
+from jidad.coordinates import Coordinates, Z, Zs
 from jidad.networks.anchors import Baseline
 from jidad.networks.encoders import Summary
 from jidad.networks.layers import MLP, Style
@@ -46,7 +46,7 @@ class Mixture:
         terms = self.log_weights + jnp.sum(self.log_precisions - whitened**2 / 2, axis=1)
         return jax.nn.logsumexp(terms) - self._constant
 
-    def log_probs(self, z: Float[Array, "count size"]) -> Float[Array, " count"]:
+    def log_probs(self, z: Zs) -> Float[Array, " count"]:
         """`log_prob` of many points, one Gaussian at a time, with the points on the fast axis."""
 
         def add(total: Array, component: Mixture) -> tuple[Array, None]:
@@ -59,24 +59,20 @@ class Mixture:
 
             precisions = jnp.exp(component.log_precisions)
             constant = component.log_weights + component.log_precisions.sum()
-            return jnp.logaddexp(
-                total, constant + jax.vmap(unrolled(log_density), -1)(columns)
-            ), None
+            densities = constant + jax.vmap(unrolled(log_density), -1)(columns)
+            return jnp.logaddexp(total, densities), None
 
         columns = jnp.concatenate([z[:, np.array(ordering)] for ordering in self.orderings]).T
         components = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self)
         total, _ = jax.lax.scan(add, jnp.full(columns.shape[1], -jnp.inf, z.dtype), components)
-        return (
-            functools.reduce(jnp.logaddexp, jnp.split(total, len(self.orderings))) - self._constant
-        )
+        by_ordering = jnp.split(total, len(self.orderings))
+        return functools.reduce(jnp.logaddexp, by_ordering) - self._constant
 
     @property
     def _constant(self) -> float:
         return len(self.orderings[0]) * math.log(2 * math.pi) / 2 + math.log(len(self.orderings))
 
-    def sample(
-        self, key: PRNGKeyArray, count: int
-    ) -> tuple[Float[Array, "count size"], Int[Array, " count"]]:
+    def sample(self, key: PRNGKeyArray, count: int) -> tuple[Zs, Int[Array, " count"]]:
         """Draws, which are differentiable given their components; and those components."""
         choice_key, noise_key = jax.random.split(key)
         size, components = self.means.shape
@@ -97,10 +93,8 @@ class Mixture:
         later = jnp.zeros((len(self.bands), count), jnp.float32)
         draws = (pick(self.means) + jax.lax.scan(substitute, later, rows, reverse=True)[1]).T
         if len(self.orderings) > 1:
-            orderings = jnp.array(self.orderings)[
-                (ordering_share * len(self.orderings)).astype(int)
-            ]
-            draws = jnp.take_along_axis(draws, orderings, axis=1)
+            ordering = (ordering_share * len(self.orderings)).astype(int)
+            draws = jnp.take_along_axis(draws, jnp.array(self.orderings)[ordering], axis=1)
         return draws, chosen
 
 
@@ -121,7 +115,7 @@ class MixtureHead(nnx.Module):
         self.size, self.components = coordinates.size, components
         # Covariances are full up to 14 parameters, and banded beyond, to keep the cost linear.
         self.bands = min(self.size - 1, max(4, 200 // self.size))
-        self.orderings = tuple(map(tuple, coordinates.orderings().tolist()))
+        self.orderings = coordinates.orderings
         self.baseline = Baseline(anchored, self.size) if anchored else None
         outputs = components * (1 + self.size * (2 + self.bands + bool(anchored)))
         self.mlp = MLP([width, *hidden, outputs], style=style, gain=0.3, rngs=rngs)
