@@ -76,9 +76,11 @@ def lowers(function, *arguments):
     ("model", "options"),
     [
         (MODELS["sir"], {}),
-        (bump, {"bound": "slace"}),
-        (bump, {"method": "dad"}),
+        (BUILT_IN["temporal-discounting"](), {}),
+        *((bump, {"bound": bound}) for bound in ("infonce", "nwj", "slace")),
+        *((bump, {"method": method}) for method in ("dad", "sg-boed", "random", "equal-interval")),
         (MODELS["pharmacokinetic"], {"recipe": "paper"}),
+        (MODELS["sir"], {"recipe": "paper"}),
         (MODELS["sir"], {"recipe": "paper", "method": "minebed"}),
     ],
     ids=lambda value: str(value) if isinstance(value, dict) else "",
@@ -96,9 +98,8 @@ def test_steps_lower_for_accelerators_with_no_call_to_the_host(model, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("score", "adaptive"), [("likelihood", False), ("likelihood", True), ("critic", False)]
-)
+@pytest.mark.parametrize("score", ["likelihood", "critic", "posterior"])
+@pytest.mark.parametrize("adaptive", [False, True])
 def test_evaluators_lower_for_accelerators(score, adaptive):
     graph, weights = nnx.split(abstract(bump, bound="slace")[0].networks)
     leaves, structure = jax.tree.flatten(weights)
@@ -111,3 +112,10 @@ def test_evaluators_lower_for_accelerators(score, adaptive):
         ).lower
 
     assert "stablehlo.while" in lowers(evaluate, leaves)
+
+
+@pytest.mark.slow
+def test_the_variational_method_lowers_for_accelerators():
+    settings = choose(bump, 3, "variational", None, "fast", 0)
+    policy = build_networks(KEY, jidad.check(bump, 3).task, settings, bump).policy
+    assert "stablehlo.while" in lowers(lambda: jidad.rollout(KEY, bump, policy, 3)[1].designs)
