@@ -60,16 +60,17 @@ class Cell:
 
     @property
     def name(self) -> str:
-        budget = f"{self.minutes:g}min" if self.minutes else self.steps and f"{self.steps}steps"
+        budget = f"{self.minutes:g}min" if self.minutes else f"{self.steps}steps"
         extras = [f"{key}{value}" for key, value in self.arguments.items()]
         words = [self.model, *extras, f"T{self.horizon}", self.method, self.bound, *self.encoders]
         return "_".join(filter(None, [*words, self.recipe, budget, f"seed{self.seed}"]))
 
     def as_published(self) -> "Cell":
         """With the paper's recipe and budget, if the paper trains this method."""
-        if self.label in ("default", "random", "equal-interval"):
+        if self.recipe == "paper" or self.label in ("default", "random", "equal-interval"):
             return self
-        return dataclasses.replace(self, recipe="paper", minutes=None, steps=None)
+        steps = self.steps if self.method == "variational" else 100_000
+        return dataclasses.replace(self, recipe="paper", minutes=None, steps=steps)
 
     def measure(self) -> None:
         """Trains, or resumes what an earlier call left unfinished; evaluates; and records."""

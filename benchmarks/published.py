@@ -10,10 +10,10 @@ Figure = tuple[float, float]  # a lower bound and its standard error
 with Path(__file__).with_suffix(".csv").open(encoding="utf-8") as _file:
     _ROWS = list(csv.DictReader(_file))
 
-# Ivanova et al.'s iDAD on location finding: its information against the share of its 100,000 steps,
+# Ivanova et al.'s iDAD on location finding: its information against its training steps,
 # the mean of five seeds for each method, and the seconds to deploy one experiment.
-BY_SHARE = {0.001: 3.38, 0.01: 6.09, 0.02: 6.46, 0.04: 6.81, 0.08: 7.08, 0.16: 7.33, 0.32: 7.56,
-            0.64: 7.78, 1: 7.82}  # fmt: skip
+BY_STEPS = {100: 3.38, 1000: 6.09, 2000: 6.46, 4000: 6.81, 8000: 7.08, 16_000: 7.33, 32_000: 7.56,
+            64_000: 7.78, 100_000: 7.82}  # fmt: skip
 FIVE_SEEDS = {"idad-infonce": (7.776, 0.034), "idad-nwj": (7.641, 0.052),
               "sg-boed": (5.517, 0.013), "minebed": (5.524, 0.021)}  # fmt: skip
 DEPLOYMENT = {"variational": 2256, "idad-infonce": 0.0168, "dad": 0.0070}

@@ -3,6 +3,7 @@
 python benchmarks/report.py
 """
 
+import itertools
 import math
 import re
 import statistics
@@ -10,8 +11,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from harness import RESULTS, ROOT, Cell, read_record
-from published import BY_SHARE, DEPLOYMENT, FIVE_SEEDS, published
-from tables import TABLES
+from published import BY_STEPS, DEPLOYMENT, FIVE_SEEDS, published
+from tables import PAPER_TABLES, TABLES
 
 PAGE = ROOT / "docs" / "results.md"
 
@@ -28,6 +29,17 @@ def plus_minus(value: float | None, error: float | None) -> str:
     return "" if value is None else f"{value:.3f} ± {error:.3f}"
 
 
+def cells_of(table: str) -> list[Cell]:
+    """A table's cells, and then those that `--paper` has measured."""
+    names = {cell.name for cell in TABLES[table]}
+    extra = [cell for cell in PAPER_TABLES[table] if cell.name not in names]
+    return TABLES[table] + [cell for cell in extra if read_record(cell.name)]
+
+
+def lower(estimate: dict[str, Any] | None) -> str:
+    return plus_minus(estimate["lower"], estimate["lower_se"]) if estimate else "not run"
+
+
 def duration(timing: dict[str, float]) -> str:
     seconds = timing["seconds"]
     scale, unit = (1, "s") if seconds > 1 else (1e3, "ms") if seconds > 1e-3 else (1e6, "µs")
@@ -39,6 +51,10 @@ def budget(cell: Cell) -> str:
     if cell.minutes:
         return f"{cell.minutes:g} min"
     return "none" if cell.steps == 1 else f"{cell.steps:,} steps"
+
+
+def method(cell: Cell) -> str:
+    return f"{cell.label}, paper recipe" if cell.recipe == "paper" else cell.label
 
 
 def task(cell: Cell) -> str:
@@ -56,22 +72,30 @@ def standard_errors_above(estimate: dict[str, Any], figure: tuple[float, float])
     return (estimate["lower"] - figure[0]) / math.hypot(estimate["lower_se"], figure[1])
 
 
+def met(condition: bool) -> str:
+    return "met" if condition else "**missed**"
+
+
 def targets(table: str) -> Rows:
     """One row for each cell, with its verdict."""
     yield ["Task", "Method", "Budget", "Cores", "Seed", "Steps", "Peak GB", "Estimator", "Lower",
            "Upper", "Published", "Target"]  # fmt: skip
-    for cell in TABLES[table]:
-        start = [task(cell), cell.label + ", paper recipe" * (cell.recipe == "paper"), budget(cell)]
+    for cell in cells_of(table):
+        start = [task(cell), method(cell), budget(cell)]
         record, estimate = read_record(cell.name), estimate_of(cell)
         if record is None or estimate is None:
             yield [*start, "", cell.seed, "", "", "", "not run", "", "", ""]
             continue
-        figure = published(cell) if cell.recipe == "fast" else None
+        figure = None if cell.recipe == "paper" and cell.target else published(cell)
         if cell.target is not None:
-            goal, met = f"{cell.target:g}", estimate["lower"] >= cell.target
+            verdict = f"{cell.target:g}: {met(estimate['lower'] >= cell.target)}"
+        elif cell.estimator == "auto":  # tighter than the published estimator, so no fair contest
+            verdict = ""
         else:
             above = standard_errors_above(estimate, figure)
-            goal, met = f"{above:+.1f} s.e.", abs(above) <= 3 if table == "fixed" else above >= -2
+            verdict = (
+                f"{above:+.1f} s.e.: {met(abs(above) <= 3 if table == 'fixed' else above >= -2)}"
+            )
         yield [
             *start,
             record["hardware"]["cores"],
@@ -79,16 +103,16 @@ def targets(table: str) -> Rows:
             f"{record['steps']:,}",
             record["peak_gigabytes"],
             f"{estimate['estimator']}, {estimate['histories']:,} by {estimate['contrastive']:,}",
-            plus_minus(estimate["lower"], estimate["lower_se"]),
+            lower(estimate),
             plus_minus(estimate["upper"], estimate["upper_se"]),
             plus_minus(*figure or (None, None)),
-            f"{goal}: {'met' if met else '**missed**'}",
+            verdict,
         ]
 
 
 def beside_published(cell: Cell) -> str:
     estimate, figure = estimate_of(cell), published(cell)
-    ours = plus_minus(estimate["lower"], estimate["lower_se"]) if estimate else "not run"
+    ours = lower(estimate)
     if estimate and figure and standard_errors_above(estimate, figure) < -2:
         ours = f"**{ours}**"
     return f"{ours} ({plus_minus(*figure)})" if figure else ours
@@ -96,36 +120,44 @@ def beside_published(cell: Cell) -> str:
 
 def grid(table: str) -> Rows:
     """Methods down and tasks across."""
-    cells = {(cell.label, task(cell).partition(", ")[2]): cell for cell in TABLES[table]}
+    cells = {(method(cell), task(cell).partition(", ")[2]): cell for cell in cells_of(table)}
     labels, tasks = (list(dict.fromkeys(axis)) for axis in zip(*cells, strict=True))
     yield ["Method", "Budget", *tasks]
     for label in labels:
-        row = [cells[label, name] for name in tasks]
-        yield [label, budget(row[0]), *map(beside_published, row)]
+        row = [cells.get((label, name)) for name in tasks]
+        figures = [beside_published(cell) if cell else "not run" for cell in row]
+        yield [label, budget(next(filter(None, row))), *figures]
 
 
 def against_time() -> Rows:
-    yield ["Method", "Budget", "Steps", "Lower"]
-    for cell in TABLES["time"]:
-        record = read_record(cell.name)
-        steps = f"{record['steps']:,}" if record else ""
-        yield [cell.label, budget(cell), steps, beside_published(cell).partition(" (")[0]]
-    for share, value in BY_SHARE.items():
-        yield ["published iDAD", f"{share:.1%} of the paper's", f"{1e5 * share:,.0f}", value]
+    yield ["Method", "Steps", "Minutes here", "Lower", "Published"]
+    for cell in PAPER_TABLES["time"]:
+        record, estimate = read_record(cell.name), estimate_of(cell)
+        steps = record["steps"] if record else cell.steps
+        minutes = f"{record['seconds'] / 60:.1f}" if record else ""
+        ours = lower(estimate) if estimate or cell.recipe == "fast" else ""
+        yield [
+            method(cell),
+            f"{steps:,}" if steps else "",
+            minutes,
+            ours,
+            BY_STEPS.get(cell.steps, ""),
+        ]
 
 
 def five_seeds() -> Rows:
     yield ["Method", "Each seed", "Mean", "Published mean"]
-    for label in dict.fromkeys(cell.label for cell in TABLES["seeds"]):
-        estimates = [estimate_of(cell) for cell in TABLES["seeds"] if cell.label == label]
+    for name, group in itertools.groupby(cells_of("seeds"), method):
+        cells = list(group)
+        estimates = [estimate_of(cell) for cell in cells]
         values = [estimate["lower"] for estimate in estimates if estimate]
         each = ", ".join(f"{e['lower']:.2f}" if e else "not run" for e in estimates)
         mean = ""
-        if len(values) == len(estimates):
+        if len(values) == 5:
             mean = plus_minus(
                 statistics.mean(values), statistics.stdev(values) / len(values) ** 0.5
             )
-        yield [label, each, mean, plus_minus(*FIVE_SEEDS.get(label, (None, None)))]
+        yield [name, each, mean, plus_minus(*FIVE_SEEDS.get(cells[0].label, (None, None)))]
 
 
 def records(prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -137,8 +169,12 @@ def own() -> Rows:
     yield ["Model", "Budget", "Estimator", "idad", "sg-boed"]
     for name, record in records("own"):
         estimates = list(record["estimates"].values())
-        lowers = [plus_minus(e["lower"], e["lower_se"]) for e in estimates]
-        yield [name, f"{record['minutes']:g} min", estimates[0]["estimator"], *lowers]
+        yield [
+            name,
+            f"{record['minutes']:g} min",
+            estimates[0]["estimator"],
+            *map(lower, estimates),
+        ]
 
 
 def coverage() -> Rows:

@@ -12,7 +12,7 @@ import shutil
 import cyclopts
 
 from harness import RUNS, read_record
-from tables import TABLES
+from tables import PAPER_TABLES, TABLES
 
 
 def main(table: str, *, only: str = "", again: bool = False, paper: bool = False) -> None:
@@ -26,8 +26,7 @@ def main(table: str, *, only: str = "", again: bool = False, paper: bool = False
     """
     if table not in TABLES:
         raise SystemExit(f"Unknown table {table!r}. Choose from: {', '.join(TABLES)}.")
-    for cell in TABLES[table]:
-        cell = cell.as_published() if paper else cell
+    for cell in (PAPER_TABLES if paper else TABLES)[table]:
         if not re.search(only, cell.name) or (read_record(cell.name) and not again):
             continue
         if again:

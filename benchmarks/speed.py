@@ -1,6 +1,6 @@
 """How long things take, on whatever device JAX finds. Run it on a quiet machine.
 
-    python benchmarks/speed.py [step | start | evaluation | live | deployment]
+    python benchmarks/speed.py [step | start | likelihood | evaluation | live | deployment]
 
 The last three use location-finding runs that `run.py location` or `run.py defaults` has trained.
 """
@@ -20,6 +20,9 @@ import numpy as np
 
 import jidad
 from harness import RUNS, peak_gigabytes, write_record
+from jidad.compiling import WIDE_VECTORS
+from jidad.estimators import simulate
+from jidad.likelihoods import log_likelihoods
 from tables import LOCATION, by
 from timing import side_by_side, summary, timed
 
@@ -56,6 +59,25 @@ def start() -> dict[str, Any]:
             pairs.append([first_step(folder), first_step(folder)])
     first, repeat = map(summary, np.transpose(pairs))
     return {"`jidad train` to the first step": first, "the same, repeated": repeat}
+
+
+def likelihood() -> dict[str, Any]:
+    """A natural likelihood, as jidad rewrites it and as `vmap` alone would run it."""
+    model = jidad.models.location_finding()
+    thetas = model.sample_thetas(jax.random.key(0), 1024)
+    policy = jidad.networks.RandomPolicy(jidad.check(model, 10).task)
+    histories = simulate(jax.random.key(1), model, policy, 128).history
+    ways = {
+        "rewritten": lambda history: log_likelihoods(model, history, thetas),
+        "as written": lambda h: jax.vmap(model.history_log_likelihood, (None, 0))(h, thetas),
+    }
+    compiled = [jax.jit(jax.vmap(way), compiler_options=WIDE_VECTORS) for way in ways.values()]
+    np.testing.assert_allclose(*(way(histories) for way in compiled), rtol=1e-4, atol=1e-4)
+    calls = {
+        f"log-likelihoods, 128 by 1,024, {name}": lambda way=way: way(histories).block_until_ready()
+        for name, way in zip(ways, compiled, strict=True)
+    }
+    return side_by_side(calls, 50)
 
 
 def evaluation() -> dict[str, Any]:
@@ -132,7 +154,9 @@ def _finish(cache: str, *arguments: object) -> None:
 
 def main(*names: str) -> None:
     # Evaluation goes first, so that the peak of memory is its own.
-    parts = {part.__name__: part for part in (evaluation, step, start, live, deployment)}
+    parts = {
+        part.__name__: part for part in (evaluation, step, start, likelihood, live, deployment)
+    }
     if unknown := set(names) - set(parts):
         raise SystemExit(f"Unknown {sorted(unknown)}. Choose from: {', '.join(parts)}.")
     for name in names or parts:

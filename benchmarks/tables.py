@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import product
 
 from harness import Cell
+from published import BY_STEPS
 
 LOCATION = Cell("location-finding", 10, minutes=2)
 DOSING = Cell("pharmacokinetic", 5, minutes=1, histories=16_384, contrastive=50_000)
@@ -11,6 +12,7 @@ SIR = Cell("sir", 5, minutes=1, estimator="infonce", contrastive=10_000, subset=
 PENDULUM = Cell("pendulum", 50, minutes=5, contrastive=10_000)
 DISCOUNTING = Cell("temporal-discounting", 20, minutes=5, contrastive=20_000)
 TIGHT = replace(LOCATION, estimator="auto", contrastive=None)
+PAPER = replace(LOCATION, minutes=None, bound="infonce", recipe="paper")
 
 LEARNT = ("minebed", "sg-boed", "idad-nwj", "idad-infonce")
 
@@ -52,7 +54,7 @@ TABLES = {
     "methods": [
         *grid([LOCATION], "sg-boed", "minebed", "dad", "idad-infonce"),
         *seeds(by("idad-nwj", LOCATION)),
-        replace(LOCATION, minutes=None, steps=1000, bound="infonce", recipe="paper", target=5.79),
+        replace(PAPER, steps=1000, target=5.79),
     ],
     "long": [
         *seeds(replace(TIGHT, horizon=30, minutes=5, target=19.0)),
@@ -84,3 +86,7 @@ TABLES = {
     "time": [replace(LOCATION, minutes=minutes) for minutes in (0.5, 1, 2, 3)],
     "seeds": [cell for label in (*LEARNT, "default") for cell in seeds(by(label, LOCATION), 5)],
 }
+
+# What `--paper` runs.
+PAPER_TABLES = {name: [cell.as_published() for cell in cells] for name, cells in TABLES.items()}
+PAPER_TABLES["time"] += [replace(PAPER, steps=steps) for steps in BY_STEPS]
