@@ -1,5 +1,6 @@
 """Figures. Each function draws on the axes that it is given, or new ones, and returns them."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -16,11 +18,10 @@ from jidad.display import printable
 from jidad.errors import JidadError
 from jidad.evaluation import Estimate
 from jidad.history import History
-from jidad.model import Theta
+from jidad.model import BaseModel, Model, Theta
 from jidad.posteriors import Posterior
 from jidad.runs import Run
 from jidad.trajectories import trajectory
-from jidad.trial import outcomes_and_gradients
 
 __all__ = ["calibration", "comparison", "designs", "panels", "posterior", "search", "training"]
 
@@ -106,10 +107,7 @@ def designs(run: Run, thetas: Mapping[str, Theta], ax: Axes | None = None, seed:
     handles = []
     for index, given in enumerate(thetas.values()):
         theta = jax.tree.map(jnp.asarray, given, is_leaf=lambda value: not isinstance(value, dict))
-        copies = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(keys)), theta)
-        outcomes, _ = outcomes_and_gradients(
-            model, keys, copies, np.tile(grid, (len(keys), 1)), 0.0
-        )
+        outcomes = _responses(model, keys, theta, grid)
         low, middle, high = np.quantile(outcomes, [0.25, 0.5, 0.75], axis=0)
         ax.plot(grid, middle, color=_colour(index))
         ax.fill_between(grid, low, high, color=_colour(index), alpha=0.2, lw=0)
@@ -165,6 +163,25 @@ def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
         handles, ["Chance (99.9%)", *map(_text, calibration.ranks)], ncols=2, fontsize="small"
     )
     return ax
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _responses(
+    model: BaseModel, keys: Array, theta: Theta, grid: Array
+) -> Float[Array, "key design"]:
+    """For each key, the outcomes of an experiment that visits every design of the grid."""
+
+    def response(key: PRNGKeyArray) -> Array:
+        def advance(state: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, Array]:
+            # Where steps are independent, sharing their noise makes the quantiles smooth.
+            step_key = key if isinstance(model, Model) else jax.random.fold_in(key, inputs[0])
+            outcome, state = model.advance(step_key, theta, inputs[1], state)
+            return state, outcome
+
+        start = model.reset(jax.random.fold_in(key, len(grid)), theta)
+        return jax.lax.scan(advance, start, (jnp.arange(len(grid)), grid))[1]
+
+    return jax.vmap(response)(keys)
 
 
 def _new_figure() -> Figure:
