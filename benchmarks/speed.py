@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [step | start | likelihood | evaluation | live | deployment]
 
-The last three use location-finding runs that `run.py location` or `run.py defaults` has trained.
+`evaluation` and `live` use the location-finding run that `run.py defaults` trains first.
 """
 
 import functools
@@ -117,7 +117,7 @@ def live() -> dict[str, Any]:
 
 
 def deployment() -> dict[str, Any]:
-    """All ten designs of one experiment, for each adaptive method."""
+    """All ten designs of one experiment, for each adaptive method. Weights do not matter."""
 
     def experiment(run: jidad.Run, outcomes: np.ndarray) -> None:
         under_way = run.start()
@@ -125,9 +125,12 @@ def deployment() -> dict[str, Any]:
             under_way.ask()
             under_way.tell(outcome)
 
-    calls = {}
+    model, calls = jidad.models.location_finding(), {}
     for label in ("default", "idad-infonce", "dad", "variational"):
-        run = jidad.load(RUNS / by(label, LOCATION).name)
+        cell = by(label, LOCATION)
+        run = jidad.train(
+            model, cell.horizon, method=cell.method, bound=cell.bound, steps=1, progress=False
+        )
         calls[label] = functools.partial(experiment, run, _outcomes(run))
         calls[label]()
     return side_by_side(calls, 10)

@@ -39,6 +39,11 @@ def grid(tasks: list[Cell], *labels: str) -> list[Cell]:
     return [by(label, task) for label in labels for task in tasks]
 
 
+def encoders(task: Cell) -> list[Cell]:
+    pairs = product(("attention", "pooling"), repeat=2)
+    return [replace(task, bound="infonce", encoders=pair) for pair in pairs]
+
+
 TABLES = {
     "defaults": [
         *seeds(replace(LOCATION, target=8.1)),
@@ -79,10 +84,8 @@ TABLES = {
         [replace(SIR, horizon=horizon) for horizon in (1, 2, 3, 4, 5, 7, 10)],
         *("idad-nwj", "idad-infonce", "default"),
     ),
-    "ablation": [
-        replace(LOCATION, bound="infonce", encoders=pair)
-        for pair in product(("attention", "pooling"), repeat=2)
-    ],
+    "ablation": encoders(LOCATION),
+    "ablation_steps": encoders(replace(LOCATION, minutes=None, steps=2000)),
     "time": [replace(LOCATION, minutes=minutes) for minutes in (0.5, 1, 2, 3)],
     "seeds": [cell for label in (*LEARNT, "default") for cell in seeds(by(label, LOCATION), 5)],
 }
