@@ -32,6 +32,15 @@ def test_few_draws_give_a_wide_bracket_and_a_warning_about_the_ceiling(run, trut
     assert estimate.lower + 4 * estimate.lower_se < truth < estimate.upper - 4 * estimate.upper_se
 
 
+@pytest.mark.filterwarnings("ignore:The lower bound")
+@pytest.mark.parametrize("estimator", ["spce", "sace"])
+def test_the_standard_error_is_the_spread_between_seeds_even_with_few_draws(run, estimator):
+    options = {"estimator": estimator, "histories": 128, "contrastive": 3}
+    estimates = [run.evaluate(seed=seed, **options) for seed in range(40)]
+    spread = np.std([estimate.upper for estimate in estimates], ddof=1)
+    assert spread == pytest.approx(np.mean([estimate.upper_se for estimate in estimates]), rel=0.35)
+
+
 def test_evaluation_repeats_for_a_seed_and_compiles_once(run, compilations):
     first = run.evaluate(estimator="spce", histories=128, contrastive=1000)
     assert first == run.evaluate(estimator="spce", histories=128, contrastive=1000)

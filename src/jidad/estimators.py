@@ -122,6 +122,10 @@ def contrast(
         scores = score(history, summary, q, jax.vmap(coordinates.decode)(z))
         return jnp.where(ratios > -jnp.inf, scores + ratios, -jnp.inf)
 
+    # Histories take different parts of a chunk that is only partly needed. If all shared the same
+    # few draws, their errors would move together, and the standard error would be too small.
+    ranks = (jnp.arange(CHUNK) + count * jnp.arange(len(true_score))[:, None]) % CHUNK
+
     def add_chunk(index: Array, total: Array) -> Array:
         chunk_key = jax.random.fold_in(key, index)
         if how.adaptive:
@@ -134,7 +138,7 @@ def contrast(
             else:
                 thetas = jax.tree.map(lambda x: x.reshape(-1, CHUNK, *x.shape[1:])[index], pool)
             weights = jax.vmap(score, (0, 0, 0, None))(history, summaries, mixtures, thetas)
-        weights = jnp.where(index * CHUNK + jnp.arange(CHUNK) < count, weights, -jnp.inf)
+        weights = jnp.where(ranks < count - index * CHUNK, weights, -jnp.inf)
         return jnp.logaddexp(total, jax.nn.logsumexp(weights - true_score, axis=1))
 
     empty = jnp.full(len(true_score), -jnp.inf)
