@@ -49,6 +49,7 @@ FAULTS = {
     "names": ({"outcome_names": ["a", "b"]}, "one name for each"),
     "clash": ({"outcome_names": ["Time"], "units": {}}, "cannot be told apart"),
     "units": ({"units": {"tiem": "h"}}, "tiem"),
+    "support": ({"support": {"slope": jidad.Interval()}}, "slope.*one array"),
     "vector": ({"log_likelihood": lambda y, t, d: jnp.stack([y, t])}, "must return a scalar"),
     "sharp": ({"log_likelihood": lambda *a: 2 * log_likelihood(*a)}, "disagrees.*too sharp"),
     "flat": ({"log_likelihood": lambda *a: log_likelihood(*a) / 2}, "disagrees.*too flat"),

@@ -1,12 +1,15 @@
 """Live experiments, their posteriors, and the check on those."""
 
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jidad
-from toys import bump, exact_posterior, rollouts
+from toys import TINY, bump, exact_posterior, rollouts
 
 
 def test_a_live_experiment_makes_the_designs_of_a_rollout_and_compiles_nothing(run, compilations):
@@ -80,6 +83,26 @@ def test_a_run_is_calibrated_when_its_designs_are_moved(run):
     assert not result.faults
     assert result.coverage()["slope"] == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / 400))
     assert jidad.plots.calibration(result).get_xlabel()
+
+
+def test_calibration_does_not_pass_posteriors_that_do_not_exist():
+    def log_likelihood(outcome, theta, design):
+        return jnp.where(abs(outcome - theta - design) <= 1.1e-3, 0.0, -jnp.inf)
+
+    def simulate(key, theta, design):
+        return theta + design + jax.random.uniform(key, minval=-1e-3, maxval=1e-3)
+
+    model = dataclasses.replace(bump, simulate=simulate, log_likelihood=log_likelihood)
+    run = jidad.train(model, 1, steps=1, method="random", recipe=TINY, progress=False)
+    with pytest.raises(jidad.JidadError, match="None of 20 draws can explain"):
+        run.calibrate(experiments=20, draws=20)
+
+
+def test_calibration_refuses_nan_and_percentages():
+    with pytest.raises(jidad.JidadError, match="NaN"):
+        jidad.Calibration.from_draws([[np.nan]], [[[0.0]]], ["x"])
+    with pytest.raises(jidad.JidadError, match=r"such as 0\.9"):
+        jidad.Calibration.from_draws([[1.0]], [[[0.0]]], ["x"]).coverage(90)
 
 
 @pytest.mark.parametrize(

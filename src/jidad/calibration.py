@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad import inference
-from jidad.errors import JidadError
+from jidad.errors import JidadError, require_probability
 from jidad.estimators import simulate
 from jidad.history import History
 from jidad.inference import Inference
@@ -38,11 +38,14 @@ class Calibration:
         truths, draws = np.asarray(truths), np.asarray(draws)
         if draws.ndim != 3 or truths.shape != draws.shape[::2] or len(names) != draws.shape[2]:
             raise JidadError(f"Truths {truths.shape}, draws {draws.shape} and names do not match.")
+        if np.isnan(truths).any() or np.isnan(draws).any():
+            raise JidadError("The truths or draws hold NaN, which has no rank. Find its cause.")
         ranks = ((draws < truths[:, None]).sum(axis=1) + 0.5) / (draws.shape[1] + 1)
         return Calibration(dict(zip(names, ranks.T, strict=True)))
 
     def coverage(self, probability: float = 0.9) -> dict[str, float]:
         """How often the central interval of this probability held the truth."""
+        require_probability(probability)
         return {n: float(np.mean(abs(r - 0.5) <= probability / 2)) for n, r in self.ranks.items()}
 
     @property
@@ -95,7 +98,12 @@ def calibrate(
         history = History(*(rows[index, :steps] for rows in sample.history))
         arguments = how, networks, how.evidence(history, task.horizon), draws
         thetas, log_weights = jax.device_get(inference.particles(keys[index + 1], *arguments))
-        weights = np.exp(log_weights - log_weights.max())
+        if not np.isfinite(top := log_weights.max()):
+            raise JidadError(
+                f"None of {draws:,} draws can explain simulated experiment {index + 1}, so it has "
+                "no posterior to check. Run `jidad check` on the model, or ask for more draws."
+            )
+        weights = np.exp(log_weights - top)
         below = coordinates.sorted_table(thetas) < truth
         ranks.append(weights @ below / weights.sum())
     names = [column.name for column in coordinates.columns]

@@ -132,6 +132,9 @@ class Coordinates:
 def fit_coordinates(model: BaseModel, draws: Theta) -> Coordinates:
     """Coordinates in which these draws from the prior have mean 0 and a spread of about 1."""
     arrays = dict(draws) if isinstance(draws, Mapping) else {None: draws}
+    if isinstance(model.support, Mapping) and (unknown := set(model.support) - set(arrays)):
+        names = "is one array: give one support" if None in arrays else f"has only {list(arrays)}"
+        raise ModelError(f"support mentions {list(unknown)}, but theta {names}.")
     swapped = _interchangeable(model, arrays)
     blocks = tuple(
         Block(name, array.shape[1:], *support_of(model, name, array), name in swapped)

@@ -56,6 +56,12 @@ def require_count(name: str, value: object, least: int = 1) -> None:
         raise JidadError(f"{name} must be a whole number, {least} or more; got {value!r}.")
 
 
+def require_probability(value: float) -> None:
+    """Refuses what cannot be the probability of an interval, such as a percentage."""
+    if not 0 < value < 1:
+        raise JidadError(f"probability must be between 0 and 1, such as 0.9; got {value}.")
+
+
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuses anything but one of `choices`, and suggests the nearest."""
     if not isinstance(value, str) or value not in choices:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jidad import inference
 from jidad.columns import Column
 from jidad.coordinates import Block
-from jidad.errors import JidadError, require_count, warn
+from jidad.errors import JidadError, require_count, require_probability, warn
 from jidad.history import History
 from jidad.inference import Inference
 from jidad.model import Theta
@@ -121,10 +121,7 @@ class Posterior:
 
     def intervals(self, probability: float = 0.9) -> dict[str, tuple[float, float]]:
         """Central credible intervals."""
-        if not 0 < probability < 1:
-            raise JidadError(
-                f"probability must be between 0 and 1, such as 0.9; got {probability}."
-            )
+        require_probability(probability)
         low, high = self.quantile((1 - probability) / 2), self.quantile((1 + probability) / 2)
         return {name: (low[name], high[name]) for name in low}
 
