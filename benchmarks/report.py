@@ -185,6 +185,14 @@ def coverage() -> Rows:
             yield [name, source, *(f"{min(s):.1%} to {max(s):.1%}" for s in shares)]
 
 
+def single_count() -> Rows:
+    yield ["Day of the count", "Information"]
+    for _, record in records("single_count"):
+        for day, *figure in record["days"]:
+            chosen = ", the policy's" if day == record["chosen"] else ""
+            yield [f"{day:.0f}{chosen}", plus_minus(*figure)]
+
+
 def speed() -> Rows:
     yield ["What", "Time", "Cores"]
     for name, record in records("speed"):
@@ -237,7 +245,7 @@ def rewritten(page: str) -> str:
     tables = {name: grid(name) for name in TABLES}
     tables |= {name: targets(name) for name in ("defaults", "fixed", "methods", "long")}
     tables |= {"time": against_time(), "seeds": five_seeds()}
-    for rows in (own, coverage, speed, deployment, pytorch, pyro, growth, hardware):
+    for rows in (own, coverage, single_count, speed, deployment, pytorch, pyro, growth, hardware):
         tables[rows.__name__] = rows()
     return re.sub(
         r"<!-- (\w+) -->\n(\|.*\n)*", lambda m: f"<!-- {m[1]} -->\n{markdown(tables[m[1]])}", page
