@@ -1,5 +1,6 @@
 import dataclasses
 
+import distrax
 import jax
 import numpy as np
 import pytest
@@ -82,6 +83,30 @@ def test_a_subset_is_contrasted_with_its_own_parameters(run):
     part = estimate.subsets["positive"]
     assert part.lower == pytest.approx(truth, abs=4 * part.lower_se)
     assert estimate.lower - truth > 4 * estimate.lower_se
+    assert part.upper == pytest.approx(truth, abs=4 * part.upper_se)
+
+
+def test_a_subset_chosen_by_the_state_has_no_upper_bound():
+    """Where the noise is under 0.1 an outcome gives 3 nats, but the likelihood sees only 0.6."""
+    model = jidad.StatefulModel(
+        prior=distrax.Normal(0.0, 1.0),
+        initial_state=lambda key, theta: jax.random.normal(key),
+        simulate=lambda key, theta, design, noise: (theta + design + noise, noise),
+        log_likelihood=lambda history, theta: distrax.Normal(theta, 1.0).log_prob(
+            history.outcomes[0] - history.designs[0]
+        ),
+        design_space=jidad.Box(0.0, 1.0),
+        subsets={"quiet": lambda key, theta, noise: abs(noise) < 0.1},
+    )
+    networks = Networks(RandomPolicy(jidad.check(model, 1).task))
+    estimate = jidad.evaluate(
+        KEY, model, networks, estimator="spce", histories=512, contrastive=200
+    )
+
+    assert estimate.upper == pytest.approx(np.log(2) / 2, abs=4 * estimate.upper_se)
+    quiet = estimate.subsets["quiet"]
+    assert quiet.lower == pytest.approx(np.log(2) / 2 + 1 / 4, abs=4 * quiet.lower_se)
+    assert quiet.upper is None
 
 
 @pytest.mark.parametrize(

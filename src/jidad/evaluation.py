@@ -14,7 +14,7 @@ from jidad.compiling import WIDE_VECTORS
 from jidad.errors import JidadError, ModelError, require_choice, require_count, warn
 from jidad.estimators import BLOCK, CHUNK, Contrast, Sample
 from jidad.fitting import FIT_STEPS, fit_posterior
-from jidad.model import BaseModel, Theta
+from jidad.model import BaseModel, StatefulModel, Theta
 from jidad.myopic import VariationalPolicy
 from jidad.networks import Networks
 from jidad.sharding import default_mesh, replicate
@@ -47,6 +47,7 @@ class Estimate:
         contrastive: how many parameters each was contrasted with, L.
         ceiling: log(L + 1), for a lower bound that cannot exceed it.
         subsets: estimates for the model's subsets of experiments, such as SIR's outbreaks.
+            Those of a `StatefulModel` have no upper bound.
     """
 
     lower: float
@@ -211,7 +212,11 @@ class _Bench:
                 raise ModelError(f"Under 1% of experiments are in subset {name!r}; leave it out.")
             self.sample(len(inside) + needed - int(inside.sum()))
         kept = jax.tree.map(lambda leaf: leaf[inside], sample)
-        return self._score(self.key, estimator, kept, histories, count, pooled=True)
+        estimate = self._score(self.key, estimator, kept, histories, count, pooled=True)
+        if isinstance(self.model, StatefulModel):
+            # Selecting by the state changes the likelihood. The model's own is then just a critic.
+            return dataclasses.replace(estimate, upper=None, upper_se=None)
+        return estimate
 
     def _score(
         self,
