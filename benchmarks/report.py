@@ -86,8 +86,11 @@ def targets(table: str) -> Rows:
         if record is None or estimate is None:
             yield [*start, "", cell.seed, "", "", "", "not run", "", "", ""]
             continue
-        figure = None if cell.recipe == "paper" and cell.target else published(cell)
-        if cell.target is not None:
+        figure = published(cell)
+        if cell.recipe == "paper" and cell.steps < max(BY_STEPS):  # published with no error
+            figure, early = None, BY_STEPS[cell.steps]
+            verdict = f"{early} ± 0.3: {met(abs(estimate['lower'] - early) <= 0.3)}"
+        elif cell.target is not None:
             verdict = f"{cell.target:g}: {met(estimate['lower'] >= cell.target)}"
         elif cell.estimator == "auto":  # tighter than the published estimator, so no fair contest
             verdict = ""
