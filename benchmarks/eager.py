@@ -40,21 +40,21 @@ def _mlp(mlp: Any) -> nn.Sequential:
 class Block(nn.Module):
     def __init__(self, block: Any) -> None:
         super().__init__()
-        self.heads, self.mlp = block.heads, _mlp(block.mlp)
+        self.heads = block.heads
+        self.mlp = nn.Sequential(_linear(block.hidden), nn.ReLU(True), _linear(block.output))
         # PyTorch wants each head's features together, where jidad interleaves the heads.
-        order = np.arange(block.merge.in_features).reshape(-1, block.heads).T.ravel()
-        kernels = [layer.kernel[...][:, order] for layer in block.projections]
-        biases = [layer.bias[...][order] for layer in block.projections]
-        self.project = _layer(np.hstack(kernels), np.hstack(biases))
-        self.merge = _layer(block.merge.kernel[...][order], block.merge.bias[...])
+        order = np.arange(block.query.in_features).reshape(-1, block.heads).T.ravel()
+        kernels = [layer.kernel[...][:, order] for layer in (block.query, block.key, block.value)]
+        bias = np.pad(block.query.bias[...][order], (0, 2 * len(order)))
+        self.project = _layer(np.hstack(kernels), bias)
         self.norms = nn.ModuleList(nn.LayerNorm(norm.num_features) for norm in block.norms)
         for copy, norm in zip(self.norms, block.norms, strict=True):
             copy.weight, copy.bias = _copy(norm.scale[...]), _copy(norm.bias[...])
 
     def forward(self, rows: Tensor) -> Tensor:
         parts = self.project(rows).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        attended = functional.scaled_dot_product_attention(*parts).transpose(1, 2).flatten(2)
-        rows = self.norms[0](rows + self.merge(attended))
+        attended = functional.scaled_dot_product_attention(*parts).permute(0, 2, 3, 1).flatten(2)
+        rows = self.norms[0](rows + attended)
         return self.norms[1](rows + self.mlp(rows))
 
 

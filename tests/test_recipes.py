@@ -49,6 +49,9 @@ def test_the_location_networks_have_the_published_sizes():
     assert sizes(networks.policy.mlp) == [64, 256, 64, 2]
     assert sizes(networks.critic.theta_mlp) == [4, 16, 64, 512, 64]
     assert sizes(networks.critic.history_mlp) == [64, 1024, 512, 512, 64]
+    # Query, key, value and an MLP of two layers; three biases; and two norms.
+    for block in networks.reader.encoder.blocks:
+        assert sum(leaf.size for leaf in jax.tree.leaves(block)) == 5 * 64**2 + 3 * 64 + 4 * 64
 
 
 def test_the_plateau_schedule_waits_as_long_as_pytorchs():

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jidad.errors import JidadError
 from jidad.networks.encoders import Concatenation, Summary
-from jidad.networks.layers import MLP, Style, linear
+from jidad.networks.layers import Style, linear
 
 _LENGTHS = 5  # of history that a policy's attention is compiled for
 
@@ -33,7 +33,7 @@ class Attention(Concatenation):
             raise JidadError(f"Attention needs a width that its {heads} heads divide; got {width}.")
         super().__init__(features, hidden, width, horizon=horizon, style=style, rngs=rngs)
         self.width = width
-        self.blocks = nnx.List([_Block(width, heads, style, rngs) for _ in range(2)])
+        self.blocks = nnx.List([_Block(width, heads, rngs) for _ in range(2)])
         self.output = linear(width, width, style=style, rngs=rngs)
 
     def summarise(self, state: tuple[Array, Array]) -> Summary:
@@ -63,20 +63,28 @@ class Attention(Concatenation):
 
 
 class _Block(nnx.Module):
-    def __init__(self, width: int, heads: int, style: Style, rngs: nnx.Rngs) -> None:
+    """The authors' block, with their starting weights. No layer follows the joining of heads."""
+
+    def __init__(self, width: int, heads: int, rngs: nnx.Rngs) -> None:
         self.heads = heads
-        self.projections = nnx.List([linear(width, width, style=style, rngs=rngs) for _ in "qkv"])
-        self.merge = linear(width, width, style=style, rngs=rngs)
-        self.mlp = MLP([width] * 3, style=style, rngs=rngs)
+        square = functools.partial(nnx.Linear, width, width, rngs=rngs)
+        glorot = nnx.initializers.normal((2 / (width + width // heads)) ** 0.5)  # for one head
+        self.query = square(kernel_init=glorot)
+        self.key, self.value = (square(kernel_init=glorot, use_bias=False) for _ in range(2))
+        self.hidden, self.output = (
+            square(kernel_init=nnx.initializers.he_uniform()) for _ in range(2)
+        )
         self.norms = nnx.List([nnx.LayerNorm(width, epsilon=1e-5, rngs=rngs) for _ in range(2)])
 
     def __call__(self, rows: Float[Array, "step width"], seen: Bool[Array, " step"]) -> Array:
-        query, key, value = (p(rows).reshape(len(rows), -1, self.heads) for p in self.projections)
+        query, key, value = (
+            layer(rows).reshape(len(rows), -1, self.heads)
+            for layer in (self.query, self.key, self.value)
+        )
         logits = _product(query, key.swapaxes(0, 1)) * query.shape[1] ** -0.5
         weights = jax.nn.softmax(jnp.where(seen[:, None], logits, -1e9), axis=1)
-        attended = _product(weights, value).reshape(rows.shape)
-        rows = self.norms[0](rows + self.merge(attended))
-        return self.norms[1](rows + self.mlp(rows))
+        rows = self.norms[0](rows + _product(weights, value).reshape(rows.shape))
+        return self.norms[1](rows + self.output(jax.nn.relu(self.hidden(rows))))
 
 
 @jax.custom_vjp
