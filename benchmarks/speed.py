@@ -83,8 +83,9 @@ def likelihood() -> dict[str, Any]:
 def evaluation() -> dict[str, Any]:
     """sPCE and sNMC together, for 4,096 histories. The first includes compilation."""
     run, measured = jidad.load(RUN), {}
-    for name, count in {"first call, ": 50_000, "": 500_000}.items():
-        duration = timed(functools.partial(run.evaluate, estimator="spce", contrastive=count))
+    for name, count, repeats in (("first call, ", 50_000, 1), ("", 500_000, 5)):
+        call = functools.partial(run.evaluate, estimator="spce", contrastive=count)
+        duration = timed(call, repeats)
         label = f"sPCE and sNMC, {name}4,096 by {count:,}"
         measured[label] = {**duration, "peak_gigabytes": peak_gigabytes()}
     return measured
