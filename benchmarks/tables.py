@@ -59,7 +59,7 @@ TABLES = {
     "methods": [
         *grid([LOCATION], "sg-boed", "minebed", "dad", "idad-infonce"),
         *seeds(by("idad-nwj", LOCATION)),
-        replace(PAPER, steps=1000),
+        *seeds(replace(PAPER, steps=1000), 2),
     ],
     "long": [
         *seeds(replace(TIGHT, horizon=30, minutes=5, target=19.0)),
