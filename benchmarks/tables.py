@@ -59,7 +59,7 @@ TABLES = {
     "methods": [
         *grid([LOCATION], "sg-boed", "minebed", "dad", "idad-infonce"),
         *seeds(by("idad-nwj", LOCATION)),
-        *seeds(replace(PAPER, steps=1000), 2),
+        replace(PAPER, steps=1000),
     ],
     "long": [
         *seeds(replace(TIGHT, horizon=30, minutes=5, target=19.0)),
