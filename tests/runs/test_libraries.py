@@ -16,6 +16,7 @@ def test_a_run_records_the_version_of_tfp(saved):
 @pytest.fixture
 def site(tmp_path, monkeypatch):
     """A folder of packages that hides the installed distrax and TensorFlow Probability."""
+    require_distrax()
     for name in ("distrax", "tensorflow_probability"):
         monkeypatch.delitem(sys.modules, name)
     (tmp_path / "distrax.py").write_text("import tensorflow_probability")

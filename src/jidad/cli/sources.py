@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jidad.errors import JidadError, ModelError, describe
+from jidad.models.catalogue import HORIZONS, make_built_in
 from jidad.problem.model import BaseModel
 
 
@@ -18,8 +19,6 @@ def find_model(name: str, settings: Sequence[str] | None = None) -> BaseModel:
     if name.endswith(".py"):
         file, attribute = name, "model"
     elif not colon:
-        from jidad.models.catalogue import make_built_in  # late, since distrax is slow to import
-
         return make_built_in(name, arguments)
     with _running(file) as path:
         return _from_file(path, attribute, arguments)
@@ -56,8 +55,6 @@ def usual_horizon(model: BaseModel, horizon: int | None) -> int:
         return horizon
     if model.origin is None:
         return 5
-    from jidad.models.catalogue import HORIZONS
-
     return HORIZONS[model.origin.name]
 
 

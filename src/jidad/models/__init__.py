@@ -1,10 +1,5 @@
 """The built-in models. Each is written with the public interface, as a user's own would be."""
 
-# ruff: noqa: E402
-from jidad.models.distributions import require_distrax
-
-require_distrax()  # before the models import it, so that a failure is explained
-
 from jidad.models.baskets import ces
 from jidad.models.discounting import temporal_discounting
 from jidad.models.dosing import pharmacokinetic

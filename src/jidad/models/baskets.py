@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,8 @@ from jax.scipy.special import log_ndtr, logit
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.models.catalogue import built_in
-from jidad.models.lognormal import lognormal
+from jidad.models.distributions import require_distrax
+from jidad.models.normal import LogNormal, Normal
 from jidad.problem.model import Model
 from jidad.problem.spaces import Box
 from jidad.problem.supports import Simplex
@@ -70,7 +70,7 @@ def ces() -> Model:
         # The rounding of the outcome can be as large as the noise, so it counts as noise too.
         rounding = jnp.finfo(mean.dtype).epsneg * jnp.minimum(2 * outcome, 1) / slope
         scale = jnp.sqrt(scale**2 + rounding**2 / 12)
-        return distrax.Normal(mean, scale).log_prob(logit(outcome)) - jnp.log(slope)
+        return Normal(mean, scale).log_prob(logit(outcome)) - jnp.log(slope)
 
     def log_tail(limit: Array, above: Array, theta: Mapping[str, Array], design: Array) -> Array:
         mean, scale = response(theta, design)
@@ -81,9 +81,9 @@ def ces() -> Model:
 
     return Model(
         prior={
-            "rho": distrax.Uniform(0.01, 1.0),
+            "rho": require_distrax().Uniform(0.01, 1.0),
             "alpha": _EvenShares(),
-            "u": lognormal(math.e, 3.0),
+            "u": LogNormal(math.e, 3.0),
         },
         support={"alpha": Simplex()},
         simulate=simulate,

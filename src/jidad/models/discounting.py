@@ -2,12 +2,12 @@
 
 import math
 
-import distrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad.models.catalogue import built_in
+from jidad.models.normal import Normal
 from jidad.problem.model import Model
 from jidad.problem.spaces import Box
 from jidad.problem.supports import Interval
@@ -20,8 +20,8 @@ class _Prior:
     """A log-normal discount rate k and a half-normal decision noise alpha."""
 
     def __init__(self) -> None:
-        self.log_k = distrax.Normal(-4.25, 1.5)
-        self.signed_alpha = distrax.Normal(0.0, 2.0)
+        self.log_k = Normal(-4.25, 1.5)
+        self.signed_alpha = Normal(0.0, 2.0)
 
     def sample(self, *, seed: PRNGKeyArray) -> Array:
         k_key, alpha_key = jax.random.split(seed)

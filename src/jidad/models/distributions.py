@@ -3,16 +3,17 @@
 import importlib
 import importlib.metadata
 import traceback
+from typing import Any
 
 from jidad.errors import JidadError
 
 _FOLDER = "tensorflow_probability"  # where both `tfp-nightly` and `tensorflow-probability` go
 
 
-def require_distrax() -> None:
+def require_distrax() -> Any:
     """Imports distrax. If TensorFlow Probability breaks that, the error gives the remedy."""
     try:
-        importlib.import_module("distrax")
+        return importlib.import_module("distrax")
     except Exception as error:  # a mixture of two versions can fail in any way
         frames = traceback.extract_tb(error.__traceback__)
         if _FOLDER not in str(error) and not any(_FOLDER in frame.filename for frame in frames):

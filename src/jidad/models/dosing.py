@@ -2,13 +2,12 @@
 
 import math
 
-import distrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.errors import JidadError
 from jidad.models.catalogue import built_in
-from jidad.models.lognormal import lognormal
+from jidad.models.normal import LogNormal, Normal
 from jidad.problem.model import Model
 from jidad.problem.spaces import Box, IncreasingTimes
 
@@ -46,9 +45,9 @@ def pharmacokinetic(ordered: bool = False) -> Model:
         raise JidadError(f"ordered must be True or False (or 1 or 0); got {ordered!r}.")
     times = IncreasingTimes(0, 24, gap=0.25) if ordered else Box(0.0, 24.0, span=(5 / 60, 23.9))
 
-    def measurement(theta: Array, design: Array) -> distrax.Distribution:
+    def measurement(theta: Array, design: Array) -> Normal:
         mean = concentration(theta, design)
-        return distrax.Normal(mean, jnp.sqrt(0.01 * mean**2 + 0.1))
+        return Normal(mean, jnp.sqrt(0.01 * mean**2 + 0.1))
 
     def simulate(key: PRNGKeyArray, theta: Array, design: Array) -> Array:
         return measurement(theta, design).sample(seed=key)
@@ -57,7 +56,7 @@ def pharmacokinetic(ordered: bool = False) -> Model:
         return measurement(theta, design).log_prob(outcome)
 
     return Model(
-        prior=lognormal([1.0, 0.1, 20.0], math.sqrt(0.05)),
+        prior=LogNormal([1.0, 0.1, 20.0], math.sqrt(0.05)),
         simulate=simulate,
         design_space=times,
         log_likelihood=log_likelihood,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.errors import require_count
 from jidad.models.catalogue import built_in
-from jidad.models.lognormal import lognormal
+from jidad.models.normal import LogNormal
 from jidad.problem.model import StatefulModel
 from jidad.problem.spaces import IncreasingTimes
 
@@ -59,7 +59,7 @@ def sir(substeps: int = 32) -> StatefulModel:
         return state.infected, state._replace(time=design)
 
     return StatefulModel(
-        prior=lognormal([0.5, 0.1], 0.5),
+        prior=LogNormal([0.5, 0.1], 0.5),
         initial_state=_initial_state,
         simulate=simulate,
         fine_simulate=_fine_simulate,

@@ -1,12 +1,13 @@
 """Finding hidden sources from the strength of their summed signal."""
 
-import distrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.errors import require_count
 from jidad.models.catalogue import built_in
+from jidad.models.normal import Normal
 from jidad.problem.model import Model
 from jidad.problem.spaces import Unbounded
 
@@ -45,11 +46,11 @@ def location_finding(sources: int = 2, dimensions: int = 2) -> Model:
         return log_signal(theta, design) + NOISE * jax.random.normal(key)
 
     def log_likelihood(outcome: Array, theta: Array, design: Array) -> Array:
-        return distrax.Normal(log_signal(theta, design), NOISE).log_prob(outcome)
+        return Normal(log_signal(theta, design), NOISE).log_prob(outcome)
 
     axes = [f"x{axis + 1}" for axis in range(dimensions)]
     return Model(
-        prior=distrax.Independent(distrax.Normal(jnp.zeros((sources, dimensions)), 1.0), 2),
+        prior=Normal(np.zeros((sources, dimensions)), 1.0),
         simulate=simulate,
         design_space=Unbounded(dimensions),
         log_likelihood=log_likelihood,

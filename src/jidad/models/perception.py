@@ -1,12 +1,12 @@
 """Asking a person whether they noticed a stimulus, with the settings of Huang et al. (2025)."""
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.models.catalogue import built_in
+from jidad.models.distributions import require_distrax
 from jidad.problem.model import Model
 from jidad.problem.spaces import Choice
 
@@ -39,6 +39,7 @@ def psychometric() -> Model:
     def log_likelihood(outcome: Array, theta: Array, design: Array) -> Array:
         return jnp.log(jnp.maximum(jnp.where(outcome, *chances(theta, design)), 1e-30))
 
+    distrax = require_distrax()
     low, high = np.array([[-3.0, 3.0], [0.1, 2.0], [0.1, 0.9], [0.0, 0.5]]).T
     return Model(
         prior=distrax.Independent(distrax.Uniform(low, high), 1),

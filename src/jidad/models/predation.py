@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.models.catalogue import built_in
-from jidad.models.lognormal import lognormal
+from jidad.models.normal import LogNormal
 from jidad.problem.model import Model
 from jidad.problem.spaces import Integers
 
@@ -65,7 +65,7 @@ def prey_population() -> Model:
         return _log_binomial(eaten, prey, log_odds_eaten(theta, prey))
 
     return Model(
-        prior=lognormal([math.exp(-1.4)] * 2, 1.35),
+        prior=LogNormal([math.exp(-1.4)] * 2, 1.35),
         simulate=simulate,
         design_space=Integers(1, MOST_PREY),
         log_likelihood=log_likelihood,

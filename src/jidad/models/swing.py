@@ -2,13 +2,12 @@
 
 import math
 
-import distrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.models.catalogue import built_in
-from jidad.models.lognormal import lognormal
+from jidad.models.normal import LogNormal, Normal
 from jidad.problem.history import History
 from jidad.problem.model import StatefulModel
 from jidad.problem.spaces import Box
@@ -40,13 +39,13 @@ def pendulum() -> StatefulModel:
         before = jnp.concatenate([jnp.zeros((1, 2)), history.outcomes[:-1]])
         means = _euler_step(theta, history.designs, *before.T)
         angle, velocity = (
-            distrax.Normal(mean, NOISE).log_prob(seen)
+            Normal(mean, NOISE).log_prob(seen)
             for mean, seen in zip(means, history.outcomes.T, strict=True)
         )
         return jnp.sum(angle + velocity)
 
     return StatefulModel(
-        prior=lognormal([1.0, 1.0], 0.1),
+        prior=LogNormal([1.0, 1.0], 0.1),
         initial_state=lambda key, theta: jnp.zeros(2),
         simulate=simulate,
         design_space=Box(-1.0, 1.0),

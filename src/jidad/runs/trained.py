@@ -15,6 +15,7 @@ from jidad.methods.catalogue import METHODS
 from jidad.methods.gradients import gradient_for
 from jidad.methods.progress import Point
 from jidad.methods.recipes import Recipe
+from jidad.models.catalogue import make_built_in
 from jidad.networks import Networks, Policy
 from jidad.problem.model import BaseModel, Target
 from jidad.problem.task import Task
@@ -143,6 +144,4 @@ class Trained:
 def rebuild_model(record: Record) -> BaseModel | None:
     if record.origin is None:
         return None
-    from jidad.models.catalogue import make_built_in  # late, since distrax is slow to import
-
     return make_built_in(record.origin.name, record.origin.arguments)

@@ -26,7 +26,7 @@ class Prior(abc.ABC):
     elementwise: bool = False
 
     @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray) -> Theta:
+    def sample(self, key: PRNGKeyArray, /) -> Theta:
         """One draw."""
 
     def log_prob(self, theta: Theta) -> Array:
