@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jidad.checks.effort import LEAST_EFFORT
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.model import BaseModel, Theta
-from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
+from jidad.runtime.compiling import jit
 
 _DRAWS = 32_768
 _THRESHOLD = 6.0  # standard errors
@@ -93,12 +94,12 @@ def _name(coordinates: Coordinates, index: int) -> str:
     return [block.label for block in blocks for _ in np.ndindex(block.free_shape)][index]
 
 
-@functools.partial(jit, static_argnums=(0, 1), options=QUICK_TO_COMPILE)
+@functools.partial(jit, static_argnums=(0, 1), options=LEAST_EFFORT)
 def _encoded(model: BaseModel, coordinates: Coordinates, thetas: Theta | None) -> Array:
     thetas = model.sample_thetas(jax.random.key(0), _DRAWS) if thetas is None else thetas
     return jax.vmap(coordinates.encode)(thetas)
 
 
-@functools.partial(jit, static_argnums=(0, 1), options=QUICK_TO_COMPILE)
+@functools.partial(jit, static_argnums=(0, 1), options=LEAST_EFFORT)
 def _log_priors(model: BaseModel, coordinates: Coordinates, z: Array) -> Array:
     return coordinates.log_priors(model, z)

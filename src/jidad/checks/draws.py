@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.checks.effort import LOW_EFFORT
 from jidad.checks.tracing import is_differentiable
 from jidad.problem.model import BaseModel, Theta
 from jidad.rollouts import replay
+from jidad.runtime.compiling import jit
 
 
 class Draws(NamedTuple):
@@ -43,7 +45,7 @@ class Draws(NamedTuple):
         return self.rerun(*self[:3], np.broadcast_to(weights.astype(float), shape))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def outcomes_and_gradients(
     model: BaseModel, keys: Array, thetas: Theta, designs: Array, weights: Array
 ) -> tuple[Array, Array]:
@@ -52,7 +54,7 @@ def outcomes_and_gradients(
     The gradient is zero if JAX cannot differentiate the simulator.
     """
     if not is_differentiable(model):
-        return outcomes_of(model, keys, thetas, designs), jnp.zeros_like(designs)
+        return _replay_each(model, keys, thetas, designs), jnp.zeros_like(designs)
 
     def total(designs: Array, key: PRNGKeyArray, theta: Theta, weights: Array) -> Any:
         outcomes = replay(key, model, theta, designs)
@@ -64,9 +66,13 @@ def outcomes_and_gradients(
     return outcomes, gradients
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def outcomes_of(model: BaseModel, keys: Array, thetas: Theta, designs: Array) -> Array:
     """Histories' outcomes for given designs."""
+    return _replay_each(model, keys, thetas, designs)
+
+
+def _replay_each(model: BaseModel, keys: Array, thetas: Theta, designs: Array) -> Array:
     return jax.vmap(lambda key, *given: replay(key, model, *given))(keys, thetas, designs)
 
 

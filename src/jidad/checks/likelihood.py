@@ -15,11 +15,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.checks.draws import Draws, outcomes_of
+from jidad.checks.effort import LOW_EFFORT
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Model, Theta
 from jidad.problem.outcomes import limit_arrays
 from jidad.problem.validity import show
+from jidad.runtime.compiling import jit
 
 _THRESHOLD = 5.5  # standard errors
 _FINE_ROUNDS = 8
@@ -123,17 +125,17 @@ def _censored(model: BaseModel, outcomes: np.ndarray) -> np.ndarray:
     return (readings <= low) | (readings >= high)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def _encode(coordinates: Coordinates, thetas: Theta) -> Array:
     return jax.vmap(coordinates.encode)(thetas)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def _decode(coordinates: Coordinates, pair: Array) -> Theta:
     return jax.vmap(jax.vmap(coordinates.decode))(pair)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def _terms(model: BaseModel, histories: History, thetas: Theta) -> Array:
     """Log-likelihoods by member of the pair, history and term."""
     terms = functools.partial(log_likelihood_terms, model)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.checks.draws import Draws
+from jidad.checks.effort import LOW_EFFORT
 from jidad.checks.jumps import find_jumps, quarters, shuffled
 from jidad.checks.likelihood import log_likelihood_terms
 from jidad.checks.tracing import is_differentiable
@@ -16,6 +17,7 @@ from jidad.problem.columns import Column
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Model, Theta
 from jidad.problem.validity import require_finite
+from jidad.runtime.compiling import jit
 
 # Elements are looked at one by one up to these numbers, and in groups beyond them.
 _MOST_ELEMENTS = 16
@@ -190,7 +192,7 @@ def _is_score(scores: np.ndarray, places: np.ndarray) -> bool:
     return all(abs(scores[picked].sum()) < _THRESHOLD * error for picked in quarters(places))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def _terms_and_gradients(
     model: BaseModel, designs: Array, outcomes: Array, thetas: Theta
 ) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.checks.draws import Draws, outcomes_and_gradients
+from jidad.checks.effort import LEAST_EFFORT
 from jidad.checks.report import Report, describe
 from jidad.checks.slopes import examine_slopes
 from jidad.checks.tracing import explained, require_model, require_traceable
@@ -19,7 +20,7 @@ from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Theta
 from jidad.problem.task import fit_task
 from jidad.problem.validity import require_finite
-from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
+from jidad.runtime.compiling import jit
 
 __all__ = ["Draws", "Report", "describe", "outcomes_and_gradients", "try_model"]
 
@@ -85,7 +86,7 @@ def _try_model(model: BaseModel, horizon: int, precision: Any) -> tuple[Report, 
     return describe(task, prior_draws, history, *found), draws
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2), options=QUICK_TO_COMPILE)
+@functools.partial(jit, static_argnums=(0, 1, 2), options=LEAST_EFFORT)
 def _draw(model: BaseModel, horizon: int, count: int) -> tuple[Theta, Array, Array, Array]:
     keys = jax.random.split(jax.random.key(0), _PRIOR_DRAWS + 3 * count)
     theta_keys, design_keys, *noise_keys = jnp.split(keys, _PRIOR_DRAWS + count * np.arange(3))

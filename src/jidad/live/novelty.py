@@ -14,16 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jidad.checks.effort import LEAST_EFFORT, LOW_EFFORT
 from jidad.methods.mishaps import Rows
 from jidad.methods.recipes import Recipe
-from jidad.networks import Memory, Networks
+from jidad.networks import Memory, Networks, Policy
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Theta
 from jidad.problem.spaces import Past, remember
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
-from jidad.rollouts import Mishaps, simulate
-from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
+from jidad.rollouts import simulate
+from jidad.runtime.compiling import jit
 
 _FALSE_ALARMS = 0.002  # the share of simulated experiments in which some outcome is an outlier
 _KEPT = 384  # histories whose designs are kept, where there is a predictor
@@ -83,11 +84,11 @@ def make_reference(
     key: PRNGKeyArray, model: BaseModel, networks: Networks, count: int
 ) -> Reference:
     """A reference from fresh experiments, of which half have mishaps, as is nothing strange."""
-    task = networks.policy.task
-    recipe = Recipe(slipped=0.25, detours=0.25) if networks.predictor else Recipe(slipped=0.5)
-    rows = Rows.of(recipe if networks.predictor else recipe.replace(detours=0.0), count)
-    mishaps = _mishaps(jax.random.fold_in(key, 1), rows, task)._replace(lost=None)
-    theta, history, _ = jax.device_get(simulate(key, model, networks.policy, count, mishaps))
+    slipped, detours = (0.25, 0.25) if networks.predictor else (0.5, 0.0)
+    recipe, policy = Recipe(slipped=slipped, detours=detours), networks.policy
+    # A policy that searches at each step takes longer to run than to compile.
+    simulator = _searched_experiments if policy.searches else _experiments
+    theta, history = jax.device_get(simulator(key, model, policy, recipe, count))
     require_finite(theta, history.designs, history.outcomes, "an outcome")
     return reference_from(networks, theta, history)
 
@@ -126,14 +127,19 @@ def reference_size(task: Task) -> int:
     return int(np.clip(4_000_000 // numbers, 64, 1024))
 
 
-def _mishaps(key: PRNGKeyArray, rows: Rows, task: Task) -> Mishaps:
-    draw = jit(
-        lambda key: rows.draw(jax.random.split(key, rows.size), task), options=QUICK_TO_COMPILE
-    )
-    return draw(key)
+def _with_mishaps(
+    key: PRNGKeyArray, model: BaseModel, policy: Policy, recipe: Recipe, count: int
+) -> tuple[Theta, History]:
+    keys = jax.random.split(jax.random.fold_in(key, 1), count)
+    mishaps = Rows.of(recipe, count).draw(keys, policy.task)._replace(lost=None)
+    return simulate(key, model, policy, count, mishaps)[:2]
 
 
-@functools.partial(jit, options=QUICK_TO_COMPILE)
+_experiments = jit(_with_mishaps, static_argnums=(1, 3, 4), options=LOW_EFFORT)
+_searched_experiments = jax.jit(_with_mishaps, static_argnums=(1, 3, 4))
+
+
+@functools.partial(jit, options=LEAST_EFFORT)
 def _measure(networks: Networks, thetas: Theta, histories: History) -> tuple[Array, Array | None]:
     task, predictor = networks.policy.task, networks.predictor
 

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jidad.checks.effort import LEAST_EFFORT, LOW_EFFORT
 from jidad.problem.model import BaseModel, Theta
 from jidad.problem.task import Task
 from jidad.rollouts import replay
-from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
+from jidad.runtime.compiling import jit
 
 _CANDIDATES = 32
 _STRIDE = 3  # with state, each candidate costs a simulation at each step, so fewer are tried
@@ -73,7 +74,7 @@ def first_plan(model: BaseModel, task: Task, weights: PyTree = None) -> np.ndarr
     return free[plan] if explained > _LEAST_EXPLAINED else apart
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2), options=QUICK_TO_COMPILE)
+@functools.partial(jit, static_argnums=(0, 1, 2), options=LEAST_EFFORT)
 def _draw(model: BaseModel, task: Task, count: int) -> tuple[Array, Theta, Array]:
     theta_key, noise_key = jax.random.split(jax.random.key(0))
     thetas, aim = model.sample_thetas(theta_key, count), task.aim
@@ -82,7 +83,7 @@ def _draw(model: BaseModel, task: Task, count: int) -> tuple[Array, Theta, Array
     return jax.random.split(noise_key, count), thetas, z
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static_argnums=(0, 1), options=LOW_EFFORT)
 def _features(
     model: BaseModel, task: Task, weights: PyTree, keys: Array, thetas: Theta, plan: Array
 ) -> Float[Array, "history step feature"]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jidad.checks.effort import LEAST_EFFORT
 from jidad.checks.trial import outcomes_and_gradients
 from jidad.methods import ascent
 from jidad.methods.ascent import Info, State
@@ -23,7 +25,7 @@ from jidad.methods.optimisers import optimiser_for
 from jidad.problem.model import BaseModel
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
-from jidad.runtime.compiling import QUICK_TO_COMPILE, jit, step_options
+from jidad.runtime.compiling import jit, step_options
 from jidad.runtime.keys import stream
 from jidad.runtime.sharding import replicate
 from jidad.training.first_plan import first_plan
@@ -62,16 +64,15 @@ class Stepper:
         self._plan = np.full((task.horizon, *task.design_space.free_shape), np.nan, np.float32)
         traced = starter.trace(self._key, 0, self._plan)
         self.like: State = traced.out_info
-        # Much of the step's compilation is on one core, so the other is free for the rest.
+        head_start = settings.recipe.head_start > 0
+        # Tracing holds Python's lock and compiling does not, so the step is traced first, and the
+        # rest is done while it compiles. JAX's settings are per thread, so all tracing stays here.
         with ThreadPoolExecutor(1) as pool:
-            start = pool.submit(traced.lower().compile)
-            self.compiled(settings.recipe.head_start > 0)
-            self._start = start.result()
-        if plans:
-            plan = (
-                first_plan(model, task, simulator) if simulator else _remembered_plan(model, task)
-            )
-            self._plan = self._plan if plan is None else plan
+            step = pool.submit(self._compiler(head_start))
+            self._start = traced.lower().compile()
+            if plans and (plan := self._first_plan()) is not None:
+                self._plan = plan
+            self._keep(head_start, step.result())
 
     def fresh(self, index: int) -> State:
         """The untrained state of one of the run's starts."""
@@ -114,19 +115,30 @@ class Stepper:
 
     def compiled(self, head_start: bool) -> Any:
         if head_start not in self._steps:
-            everywhere = self.mesh and NamedSharding(self.mesh, PartitionSpec())
-            like = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere), self.like
-            )
-            arguments = self.objective(head_start), optimiser_for(self.settings.recipe)
-            lowered = ascent.step.lower(
-                like, *arguments, np.int32(1), np.float32(1), self._moment(0, False)
-            )
-            compiled = lowered.compile(step_options(self.settings.recipe.batch))
-            if memory := compiled.memory_analysis():
-                require_memory(memory.temp_size_in_bytes, self.settings)
-            self._steps[head_start] = compiled
+            self._keep(head_start, self._compiler(head_start)())
         return self._steps[head_start]
+
+    def _compiler(self, head_start: bool) -> Callable[[], Any]:
+        """Lowers the step, and returns a function that compiles it, on any thread."""
+        everywhere = self.mesh and NamedSharding(self.mesh, PartitionSpec())
+        like = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere), self.like
+        )
+        arguments = self.objective(head_start), optimiser_for(self.settings.recipe)
+        lowered = ascent.step.lower(
+            like, *arguments, np.int32(1), np.float32(1), self._moment(0, False)
+        )
+        return functools.partial(lowered.compile, step_options(self.settings.recipe.batch))
+
+    def _keep(self, head_start: bool, compiled: Any) -> None:
+        if memory := compiled.memory_analysis():
+            require_memory(memory.temp_size_in_bytes, self.settings)
+        self._steps[head_start] = compiled
+
+    def _first_plan(self) -> np.ndarray | None:
+        if self.simulator:
+            return first_plan(self.model, self.task, self.simulator)
+        return _remembered_plan(self.model, self.task)
 
     def _moment(self, fraction: float, warming: bool) -> Moment:
         return Moment(np.float32(fraction), np.bool_(warming), self.simulator, np.bool_(False))  # type: ignore[arg-type]
@@ -166,4 +178,4 @@ def _starter(task: Task, settings: Settings, plans: bool) -> Any:
             plan[...] = jnp.where(index % 3 == 1, scattered, usual).astype(jnp.float32)
         return ascent.init(noise_key, networks, optimiser_for(settings.recipe))
 
-    return jit(start, options=QUICK_TO_COMPILE)
+    return jit(start, options=LEAST_EFFORT)
