@@ -1,16 +1,14 @@
 """The command line. JAX is imported only once a command runs, so that `--help` is quick."""
 
-import os
 import signal
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import cyclopts
 
 from jidad import __version__
-from jidad.cli import bench, develop, exporting
+from jidad.cli import bench, develop, exporting, process
 from jidad.cli.output import say
 from jidad.errors import JidadError, JidadWarning
 
@@ -40,8 +38,7 @@ for order, (name, command) in enumerate(_COMMANDS.items()):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status. A user's mistake is one message, on stderr."""
     if arguments is None:  # the process is ours
-        _use_compilation_cache()
-        signal.signal(signal.SIGTERM, _terminate)
+        process.take_over()
     with warnings.catch_warnings():
         warnings.simplefilter("default", JidadWarning)
         warnings.showwarning = _show_warning
@@ -59,25 +56,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(str(stop) or "Stopped.")
             return 128 + getattr(stop, "signal", signal.SIGINT)
     return 0
-
-
-def _use_compilation_cache() -> None:
-    """Through JAX's own variables, so that a user's settings win."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jidad"
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            cache.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(10**9))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
-
-
-def _terminate(number: int, frame: Any) -> None:
-    stop = KeyboardInterrupt()
-    stop.signal = number  # type: ignore[attr-defined]
-    raise stop
 
 
 def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:

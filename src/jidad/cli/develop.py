@@ -17,6 +17,7 @@ from jidad.cli.options import (
     open_run,
 )
 from jidad.cli.output import figure_at, say, show, show_json, show_table
+from jidad.cli.process import import_flax
 from jidad.display import clock
 
 
@@ -89,6 +90,7 @@ def train(
     """
     from jidad.cli.sources import find_model, find_target, usual_horizon
 
+    import_flax()
     found = find_model(model, set)
     out = out or Path("runs", Path(model.rpartition(":")[0] or model).stem)
     run = jidad.train(

@@ -6,6 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 import jidad
+from jidad.cli.process import import_flax
 
 ModelName = Annotated[
     str,
@@ -43,4 +44,5 @@ def open_run(folder: Path, model: str | None, settings: list[str] | None) -> "ji
 
     if settings and model is None:
         raise jidad.JidadError("--set passes arguments to --model, which is missing.")
+    import_flax()
     return jidad.load(folder, None if model is None else find_model(model, settings))
