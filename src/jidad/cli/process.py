@@ -9,7 +9,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-_OBJECTS_BETWEEN_COLLECTIONS = 500_000
+# Enough that no full collection falls in the start, and few enough to free a simulator's garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 
 def take_over() -> None:

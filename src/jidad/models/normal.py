@@ -1,7 +1,7 @@
 """The distributions that most built-in models need, with the draws and densities of distrax's.
 
-Importing distrax imports TensorFlow Probability and SciPy, which takes as long as importing JAX.
-So it is imported only for a method that is not here, such as `model.prior.entropy`.
+Importing distrax imports TensorFlow Probability and SciPy, which is slow. So it is imported only
+for a method that is not here, such as `model.prior.entropy`.
 """
 
 import math
