@@ -113,9 +113,11 @@ def live() -> dict[str, Any]:
         history = Path(folder, "history.csv")
         history.write_text("x1,x2,log_signal\n0.1,0.2,0.5\n")
         ask = functools.partial(_finish, folder, "-m", "jidad", "next", RUN, history)
-        load = functools.partial(_finish, folder, "-c", "import jax, flax.nnx, orbax.checkpoint")
+        load = functools.partial(_finish, folder, "-c", "import jax")
         measured["`jidad next`, with an empty compilation cache"] = timed(ask)
-        measured |= side_by_side({"`jidad next`": ask, "importing JAX, Flax and Orbax": load}, 3)
+        measured |= side_by_side({"`jidad next`": ask, "importing JAX": load}, 7)
+    ours, least = measured["`jidad next`"], measured["importing JAX"]
+    ours["ratio"] = ours["seconds"] / least["seconds"]
     return measured
 
 

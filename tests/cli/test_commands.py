@@ -21,6 +21,17 @@ def test_help_and_version_do_not_import_jax():
     assert "--minutes" in output and output.split()[-2:] == [jidad.__version__, "False"]
 
 
+def test_next_and_the_papers_models_import_no_library_that_they_do_not_need(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    released = Path(__file__).parents[1] / "released"
+    code = "import sys, jidad.cli; assert not jidad.cli.main(); from jidad.models import *;"
+    code += "location_finding(), pharmacokinetic(), sir(); print(*sys.modules)"
+    command = [sys.executable, "-c", code, "next", released / "run-1", released / "history-1.csv"]
+    words = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    slow = {"distrax", "scipy", "orbax", "matplotlib", "pandas", "openpyxl", "joblib", "IPython"}
+    assert words[:2] == ["Step", "3"] and "flax" in words and not slow.intersection(words)
+
+
 def test_an_experiment_is_recorded_stopped_resumed_and_read(jidad_says, saved, run):
     first = jidad_says("next", saved, "h.csv", "--json")
     assert json.loads(first.out) == {"step": 1, "design": run.start().ask()}

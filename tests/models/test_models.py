@@ -24,6 +24,14 @@ BUILT_IN = {
 }
 
 
+@pytest.mark.parametrize("name", ["location", "dosing"])
+def test_a_normal_prior_is_one_with_the_distrax_prior_that_it_stands_for(name):
+    prior = copy.deepcopy(BUILT_IN[name].prior)
+    draws, densities = prior.sample_and_log_prob(seed=0, sample_shape=(4, 2))  # by distrax
+    np.testing.assert_array_equal(prior.sample(seed=0, sample_shape=(4, 2)), draws)
+    np.testing.assert_allclose(prior.log_prob(draws), densities, atol=1e-5)
+
+
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_built_in_models_pass_the_check_that_a_users_would(name):
     assert jidad.check(BUILT_IN[name], 3).task.discrete == (name == "discounting")
