@@ -83,7 +83,7 @@ def race(name: str, repeats: int) -> dict[str, Any]:
     optimiser = optimiser_for(settings.recipe)
     state = jidad.init(key, networks, optimiser)
     compiled = jidad.step.lower(state, objective, optimiser).compile(
-        step_options(settings.recipe.batch)
+        step_options(settings.recipe.batch, attention=settings.recipe.encoder.kind == "attention")
     )
     steps = {"jidad": functools.partial(compiled, state), "pytorch": their_step}
     side_by_side(steps, 1)

@@ -8,6 +8,7 @@ from scipy import stats
 import jidad
 from jidad import networks
 from jidad.methods.catalogue import Settings, build_networks
+from jidad.runtime.compiling import QUICK_TO_COMPILE, jit, step_options
 from jidad.runtime.unrolling import unrolled
 from toys import TINY, bump, mean_and_error, with_random_weights
 
@@ -52,6 +53,39 @@ def test_attention_gives_a_policy_the_summary_that_it_gives_a_critic(horizon):
     rows = np.random.default_rng(0).normal(size=(horizon, 8)).astype("f")
     for count in range(horizon):
         np.testing.assert_allclose(*both((rows, count)), atol=1e-5)
+
+
+def test_attention_has_the_slope_of_finite_differences_in_both_modes():
+    random = np.random.default_rng(0)
+    like = nnx.eval_shape(
+        lambda: networks.Attention(2, (), 6, horizon=3, rngs=nnx.Rngs(0), heads=2)
+    )
+    point, direction = (
+        jax.tree.map(lambda x: random.normal(0, 0.5, x.shape), (like, np.empty((2, 2))))
+        for _ in range(2)
+    )
+
+    def read(point):
+        encoder, pairs = point
+        state = encoder.update(encoder.update(encoder.initial(), pairs[0]), pairs[1])
+        return jnp.sin(encoder.summarise_in_step(state)).sum()
+
+    def slopes(point, direction):
+        products = jax.tree.map(jnp.vdot, jax.grad(read)(point), direction)
+        return jax.jvp(read, (point,), (direction,))[1], sum(jax.tree.leaves(products))
+
+    with jax.enable_x64():
+        value = jit(read, options=QUICK_TO_COMPILE)
+        after, before = (
+            value(jax.tree.map(lambda x, d, step=step: x + step * d, point, direction))
+            for step in (1e-6, -1e-6)
+        )
+        found = jit(slopes, options=QUICK_TO_COMPILE)(point, direction)
+        np.testing.assert_allclose(found, (after - before) / 2e-6, rtol=1e-5)
+
+
+def test_this_version_of_xla_accepts_the_option_for_attention():
+    assert len(step_options(4096, attention=True)) == len(step_options(4096)) + 1
 
 
 @pytest.mark.parametrize("orderings", [((0, 1, 2),), ((0, 1, 2), (1, 2, 0), (2, 0, 1))])

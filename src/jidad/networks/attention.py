@@ -9,10 +9,14 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float
 
 from jidad.errors import JidadError
-from jidad.networks.encoders import Concatenation, Summary
+from jidad.networks.encoders import Concatenation, Pair, Summary
 from jidad.networks.layers import Style, linear
 
-_LENGTHS = 5  # of history that a policy's attention is compiled for
+Rows = Float[Array, "step width"]
+
+# A policy's attention is compiled for so many lengths of history. More would pad less, but each
+# takes seconds to compile.
+_LENGTHS = 3
 
 
 class Attention(Concatenation):
@@ -53,6 +57,11 @@ class Attention(Concatenation):
         self.blocks = nnx.List([_Block(width, heads, rngs) for _ in range(2)])
         self.output = linear(width, width, style=style, rngs=rngs)
 
+    def update(self, state: tuple[Array, Array], pair: Pair) -> tuple[Array, Array]:
+        # To embed a pair again costs a gradient less than to store the hidden layers of each step.
+        append = functools.partial(Concatenation.update, self)
+        return jax.checkpoint(append, prevent_cse=False)(state, pair)
+
     def summarise(self, state: tuple[Array, Array]) -> Summary:
         rows, count = state
         seen = jnp.arange(len(rows)) < count
@@ -65,18 +74,17 @@ class Attention(Concatenation):
     def summarise_in_step(self, state: tuple[Array, Array]) -> Summary:
         """Attends to few more rows than have been seen, which halves the work of a rollout."""
         rows, count = state
-        stride = -(-len(rows) // _LENGTHS)
+        longest = len(rows) - 1
+        lengths = sorted({-(-longest * part // _LENGTHS) for part in range(_LENGTHS + 1)})
 
-        def first(length: int, rows: Array) -> Summary:
+        def first(length: int, rows: Rows) -> Summary:
+            if not length:
+                return jnp.zeros(self.width, rows.dtype)
             return self.summarise((rows[:length], count))
 
         # Without the checkpoint, each branch would store zeros for the insides of all the others.
-        branches = [
-            jax.checkpoint(functools.partial(first, length), prevent_cse=False)
-            for length in range(stride, len(rows) - 1 + stride, stride)
-        ]
-        empty = [lambda rows: jnp.zeros(self.width, rows.dtype)]
-        return jax.lax.switch(-(-count // stride), empty + branches, rows)
+        branches = [jax.checkpoint(functools.partial(first, n), prevent_cse=False) for n in lengths]
+        return jax.lax.switch(jnp.sum(count > jnp.array(lengths)), branches, rows)
 
 
 class _Block(nnx.Module):
@@ -93,26 +101,63 @@ class _Block(nnx.Module):
         )
         self.norms = nnx.List([nnx.LayerNorm(width, epsilon=1e-5, rngs=rngs) for _ in range(2)])
 
-    def __call__(self, rows: Float[Array, "step width"], seen: Bool[Array, " step"]) -> Array:
+    @jax.jit  # so that all blocks share one trace
+    def __call__(self, rows: Rows, seen: Bool[Array, " step"]) -> Rows:
+        split = len(rows), -1, self.heads
         query, key, value = (
-            layer(rows).reshape(len(rows), -1, self.heads)
-            for layer in (self.query, self.key, self.value)
+            _dense(layer, rows).reshape(split) for layer in (self.query, self.key, self.value)
         )
         logits = _product(query, key.swapaxes(0, 1)) * query.shape[1] ** -0.5
-        weights = jax.nn.softmax(jnp.where(seen[:, None], logits, -1e9), axis=1)
-        rows = self.norms[0](rows + _product(weights, value).reshape(rows.shape))
-        return self.norms[1](rows + self.output(jax.nn.relu(self.hidden(rows))))
+        weights = _softmax(jnp.where(seen[:, None], logits, -1e9))
+        rows = self.norms[0]((rows.reshape(split) + _product(weights, value)).reshape(rows.shape))
+        return self.norms[1](rows + _dense(self.output, jax.nn.relu(_dense(self.hidden, rows))))
 
 
-@jax.custom_vjp
+def _dense(layer: nnx.Linear, rows: Rows) -> Rows:
+    """`layer(rows)`, with a gradient that a CPU finds in a third of the time.
+
+    The kernel's gradient is the transpose of a product. The barrier keeps XLA from moving that
+    transpose to the operands, which its fast matrix library would then not take.
+    """
+    products = jnp.inner(rows, jax.lax.optimization_barrier(layer.kernel[...].T))
+    return products if layer.bias is None else products + layer.bias[...]
+
+
+def _softmax(logits: Float[Array, "i j head"]) -> Float[Array, "i j head"]:
+    weights = _exp(logits - jax.lax.stop_gradient(logits).max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+@jax.custom_jvp
+def _exp(x: Array) -> Array:
+    """`jnp.exp`, which training takes of a flat array: XLA vectorises it along long axes only."""
+    return jnp.exp(x)
+
+
+@_exp.defjvp
+def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (tangent,) = primals, tangents
+    value = jnp.exp(jax.lax.optimization_barrier(x.ravel())).reshape(x.shape)
+    return value, value * tangent
+
+
+@jax.custom_jvp
 def _product(a: Float[Array, "i k head"], b: Float[Array, "k j head"]) -> Float[Array, "i j head"]:
     """A matrix product for each head. As a sum, tiny ones run faster on a CPU than as a dot."""
     return jnp.sum(a[:, :, None] * b, axis=1)
 
 
-def _product_gradients(inputs: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
-    a, b = inputs
-    return _product(gradient, b.swapaxes(0, 1)), _product(a.swapaxes(0, 1), gradient)
+@_product.defjvp
+def _product_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Each term has its own order of axes, so that its transpose is a `_product` too.
 
-
-_product.defvjp(lambda a, b: (_product(a, b), (a, b)), _product_gradients)
+    With one order for all, XLA would share their broadcasts, and so write them out in full.
+    """
+    (a, b), (da, db) = primals, tangents
+    (i, k, heads), j = a.shape, b.shape[1]
+    spread, ijk, kij = jax.lax.broadcast_in_dim, (i, j, k, heads), (k, i, j, heads)
+    by_a = spread(da, ijk, (0, 2, 3)) * spread(b.swapaxes(0, 1), ijk, (1, 2, 3))
+    by_b = spread(a.swapaxes(0, 1), kij, (0, 1, 3)) * spread(db, kij, (0, 2, 3))
+    return _product(a, b), by_a.sum(axis=2) + by_b.sum(axis=0)

@@ -18,13 +18,18 @@ WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL_BATCH = 256
 
+# XLA hands sums to its matrix library too, which takes ten times as long over attention's short
+# ones as XLA's own loops do.
+_OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+
 # For programs that run once, on little data.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
-def step_options(batch: int) -> dict[str, Any]:
-    """The options for a training step on `batch` histories."""
-    return accepted(WIDE_VECTORS | (_UNSPLIT if batch <= _SMALL_BATCH else {}))
+def step_options(batch: int, *, attention: bool = False) -> dict[str, Any]:
+    """The options for a training step on `batch` histories, with or without `attention`."""
+    unsplit = _UNSPLIT if batch <= _SMALL_BATCH else {}
+    return accepted(WIDE_VECTORS | unsplit | (_OWN_SUMS if attention else {}))
 
 
 def accepted(options: Mapping[str, Any]) -> dict[str, Any]:
