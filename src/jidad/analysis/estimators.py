@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.analysis.conditioning import moment_matched, nuisance_proposal
+from jidad.analysis.elementary import QUICKER
 from jidad.analysis.proposals import defensive_log_ratios, defensive_sample
 from jidad.analysis.questions import Question, holding
 from jidad.networks import Memory, Networks
@@ -30,6 +31,7 @@ from jidad.runtime.sharding import gather_from, spread_over
 
 BLOCK = 128  # histories that are scored at once
 CHUNK = 1024  # contrastive draws that they are scored against at once
+TILE = 16  # histories whose scores against a chunk stay in the cache of one core
 
 
 class Terms(NamedTuple):
@@ -54,6 +56,7 @@ class Contrast:
         hold: how draws come to share a history's target: "swap" puts its value in them, "match"
             keeps those that have it, and "condition" draws the rest from a proposal. The last two
             leave the prior's log density of that value to be added, which a score of "none" bounds.
+        one_core: whether to lay the work out for one core of a CPU.
     """
 
     model: BaseModel
@@ -62,6 +65,7 @@ class Contrast:
     mesh: Mesh | None = None
     question: Question | None = None
     hold: str | None = None
+    one_core: bool = False
 
 
 class _Row(NamedTuple):
@@ -108,15 +112,22 @@ def contrast(
         chunk_key = jax.random.fold_in(key, index)
         if how.adaptive or how.hold == "condition":
             # Histories share the noise behind their draws, which leaves each one's bound valid.
-            weights = jax.vmap(scorer.proposed, (0, None))(rows, chunk_key)
+            weigh, draws = scorer.proposed, chunk_key
+        elif pool is None:
+            weigh, draws = scorer.scores, how.model.sample_thetas(chunk_key, CHUNK)
         else:
-            if pool is None:
-                thetas = how.model.sample_thetas(chunk_key, CHUNK)
-            else:
-                thetas = jax.tree.map(lambda x: x.reshape(-1, CHUNK, *x.shape[1:])[index], pool)
-            weights = jax.vmap(scorer.scores, (0, None))(rows, thetas)
-        weights = jnp.where(ranks < count - index * CHUNK, weights, -jnp.inf)
-        return jnp.logaddexp(total, jax.nn.logsumexp(weights - true_score[:, None], axis=1))
+            weigh = scorer.scores
+            draws = jax.tree.map(lambda x: x.reshape(-1, CHUNK, *x.shape[1:])[index], pool)
+
+        def log_sum(one: tuple[_Row, Array, Array]) -> Array:
+            row, own, rank = one
+            weights = jnp.where(rank < count - index * CHUNK, weigh(row, draws), -jnp.inf)
+            return jax.nn.logsumexp(weights - own)
+
+        each = rows, true_score, ranks
+        if how.one_core:
+            return jnp.logaddexp(total, jax.lax.map(log_sum, each, batch_size=TILE))
+        return jnp.logaddexp(total, jax.vmap(log_sum)(each))
 
     empty = jnp.full(len(true_score), -jnp.inf)
     total = jax.lax.fori_loop(0, -(-count // CHUNK), add_chunk, empty)
@@ -192,7 +203,8 @@ class _Scorer:
         if how.score == "none":
             return jnp.zeros(len(jax.tree.leaves(thetas)[0]))
         if how.score == "likelihood":
-            return log_likelihoods(self.model, row.history, thetas, self.steps)
+            substitutes = QUICKER if how.one_core else None
+            return log_likelihoods(self.model, row.history, thetas, self.steps, substitutes)
         z = jax.vmap((how.question or self.coordinates).encode)(thetas)
         if how.score == "posterior":
             return row.posterior.log_probs(z) - self._log_reference(row, z)

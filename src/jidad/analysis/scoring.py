@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -34,7 +35,14 @@ ESTIMATORS = {
 ROUGH = "posterior over prior"  # the one estimator that is no bound
 _TIED = "The known parameters are not independent of the rest, so the first figure is no bound."
 
+_Block = tuple[PRNGKeyArray, tuple[Any, ...]]  # `contrast`'s key, and its arguments from theta on
+
 _contrast = jit(estimators.contrast, static_argnames="how", options=WIDE_VECTORS)
+_contrast_on_one_core = jit(
+    estimators.contrast,
+    static_argnames="how",
+    options=WIDE_VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+)
 
 
 @dataclasses.dataclass
@@ -231,8 +239,7 @@ class Scoring:
         count: int,
         pooled: bool,
     ) -> Terms:
-        parts = []
-        for start in range(0, histories, self._size):
+        def block(start: int) -> _Block:
             # A last block that is short is filled with repeats, whose scores are dropped.
             rows = np.arange(start, start + self._size) % len(sample.history.designs)
             theta, history = jax.tree.map(lambda leaf, rows=rows: leaf[rows], sample[:2])
@@ -240,9 +247,31 @@ class Scoring:
                 history = jax.tree.map(lambda leaf: leaf[:, : self.steps], history)  # no padding
             pool = _others(sample.theta, rows, _whole_chunks(count)) if pooled else None
             block_key = replicate(self.mesh, jax.random.fold_in(key, start))
-            given = theta, history, max(count, 1), pool, self.steps
-            parts.append(_contrast(block_key, how, networks, *given))
+            return block_key, (theta, history, max(count, 1), pool, self.steps)
+
+        blocks = map(block, range(0, histories, self._size))
+        shared_draws = how.score == "likelihood" and not how.adaptive and how.hold != "condition"
+        if shared_draws and self.mesh is None and jax.default_backend() == "cpu":
+            parts = _across_cores(how, networks, list(blocks))
+        else:
+            parts = [_contrast(block_key, how, networks, *given) for block_key, given in blocks]
         return jax.tree.map(lambda *p: np.concatenate(p)[:histories], *jax.device_get(parts))
+
+
+def _across_cores(how: Contrast, networks: Networks, blocks: list[_Block]) -> list[Terms]:
+    """Gives each core whole blocks. If they shared every loop, they would wait for each other."""
+    how = dataclasses.replace(how, one_core=True)
+    # Settings such as 64-bit mode belong to this thread, so the others only run the program.
+    networks, blocks = jax.device_put((networks, blocks))
+    key, given = blocks[0]
+    compiled = _contrast_on_one_core.lower(key, how, networks, *given).compile()
+
+    def score(block: _Block) -> Terms:
+        key, given = block
+        return jax.block_until_ready(compiled(key, networks, *given))
+
+    with ThreadPoolExecutor() as threads:
+        return list(threads.map(score, blocks))
 
 
 def _any_of(rows: np.ndarray, key: PRNGKeyArray) -> jax.Array:

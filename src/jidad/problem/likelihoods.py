@@ -6,20 +6,25 @@ from jaxtyping import Array, Float
 
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Model, Theta
-from jidad.runtime.unrolling import unrolled
+from jidad.runtime.unrolling import Substitutes, unrolled
 
 
 def log_likelihoods(
-    model: BaseModel, history: History, thetas: Theta, steps: Array | None = None
+    model: BaseModel,
+    history: History,
+    thetas: Theta,
+    steps: Array | None = None,
+    substitutes: Substitutes | None = None,
 ) -> Float[Array, " parameters"]:
     """The log-likelihood of `history` under each of `thetas`, whose leading axis counts them.
 
     For a `Model`, `steps` may say how much of the history counts, the rest being padding; and
-    then an outcome that is NaN was lost, and does not count either.
+    then an outcome that is NaN was lost, and does not count either. See `unrolled` for
+    `substitutes`.
     """
     if not isinstance(model, Model):
         return jax.vmap(model.history_log_likelihood, (None, 0))(history, thetas)
-    each = jax.vmap(unrolled(model.outcome_log_likelihood), (None, -1, None))
+    each = jax.vmap(unrolled(model.outcome_log_likelihood, substitutes), (None, -1, None))
     # With parameters on the last axis, the innermost loop runs over contiguous memory.
     columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), thetas)
 

@@ -8,13 +8,15 @@ and the whole function fuses into one loop. Whatever is not recognised runs unch
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+Substitutes = Mapping[str, Callable[..., Any]]  # functions, by the name of a primitive
 
 _LARGEST = 64  # elements in an array; a function with a larger one is left alone
 _LONGEST = 4000  # scalar operations, beyond which compiling would take longer than running
@@ -32,22 +34,27 @@ _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def unrolled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function with the same values and gradients, and no small axes inside."""
+def unrolled(
+    function: Callable[..., Any], substitutes: Substitutes | None = None
+) -> Callable[..., Any]:
+    """A function with the same values and gradients, and no small axes inside.
+
+    Any `substitutes` stand in for elementwise primitives on 32-bit floats.
+    """
 
     def wrapped(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         sizes = [math.prod(v.aval.shape) for eqn in closed.eqns for v in eqn.outvars]
         if max(sizes, default=0) > _LARGEST or sum(sizes) > _LONGEST:
             return function(*args)
-        results = _interpret(closed, [_apart(leaf) for leaf in jax.tree.leaves(args)])
+        results = _interpret(closed, list(map(_apart, jax.tree.leaves(args))), substitutes or {})
         leaves = map(_together, results, jax.tree.leaves(shapes))
         return jax.tree.unflatten(jax.tree.structure(shapes), list(leaves))
 
     return wrapped
 
 
-def _interpret(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+def _interpret(closed: Any, inputs: Sequence[Any], substitutes: Substitutes) -> list[Any]:
     jaxpr = closed.jaxpr
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update(zip(jaxpr.constvars, map(_apart, closed.consts), strict=True))
@@ -58,20 +65,21 @@ def _interpret(closed: Any, inputs: Sequence[Any]) -> list[Any]:
         return values[atom]
 
     for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars))), strict=True))
+        results = _apply(eqn, list(map(read, eqn.invars)), substitutes)
+        values.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
+def _apply(eqn: Any, inputs: list[Any], substitutes: Substitutes) -> list[Any]:
     name, params = eqn.primitive.name, eqn.params
     if name in ("jit", "pjit"):
-        return _interpret(params["jaxpr"], inputs)
+        return _interpret(params["jaxpr"], inputs, substitutes)
     if eqn.outvars and all(isinstance(x, np.ndarray) and x.size for x in inputs):
         shape = eqn.outvars[0].aval.shape
         if name in _ELEMENTWISE:
             operands = [np.broadcast_to(x, shape).flat for x in inputs]
-            scalars = [eqn.primitive.bind(*row, **params) for row in zip(*operands, strict=True)]
-            return [_array(scalars, shape)]
+            operation = _operation(eqn, substitutes)
+            return [_array([operation(*row) for row in zip(*operands, strict=True)], shape)]
         if name in _REDUCTIONS:
             axes = params["axes"]
             groups = np.moveaxis(inputs[0], axes, range(len(axes))).reshape(-1, math.prod(shape))
@@ -84,6 +92,14 @@ def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
     single = jax.make_jaxpr(lambda *xs: xs)(*whole.values())
     jaxpr = single.jaxpr.replace(invars=list(whole), outvars=eqn.outvars, eqns=[eqn])
     return [_apart(x) for x in jax.core.eval_jaxpr(jaxpr, [], *whole.values())]
+
+
+def _operation(eqn: Any, substitutes: Substitutes) -> Callable[..., Any]:
+    single = all(atom.aval.dtype == np.float32 for atom in eqn.invars)
+    constant = isinstance(eqn.invars[-1], core.Literal)  # as in x ** 2.0, which XLA simplifies
+    if eqn.primitive.name in substitutes and single and not constant:
+        return substitutes[eqn.primitive.name]
+    return functools.partial(eqn.primitive.bind, **eqn.params)
 
 
 def _rearrange(
