@@ -1,13 +1,19 @@
-# Each target makes the environment that it needs, and needs only Python 3.11 or later.
+# Each target but `benchmark` makes its own environment, and needs only Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-oldest lint lint-web docs
+.PHONY: demo benchmark test test-slow test-oldest lint lint-web docs
 
 demo: $(VENV)/.installed
 	$(BIN)/python benchmarks/demo.py $(ARGS)
+
+# It runs in PYTHON's own environment, because that is where a JAX for a GPU or TPU is installed.
+benchmark:
+	@$(PYTHON) -c "import jidad, cyclopts, jax" || { \
+		echo 'Run pip install ".[cuda]", ".[tpu]" or "." first, or set PYTHON.' >&2; exit 1; }
+	$(PYTHON) benchmarks/accelerator.py $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow" $(ARGS)
