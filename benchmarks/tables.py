@@ -16,12 +16,18 @@ PAPER = replace(LOCATION, minutes=None, bound="infonce", recipe="paper")
 BOXED = replace(LOCATION, estimator="sace", contrastive=4000, calibrated=True)
 AIMED = Cell("psychometric", 30, minutes=3, source="simulator", histories=8192, contrastive=4000)
 PSYCHOMETRIC = replace(AIMED, contrastive=10_000, calibrated=True)
+MANY = {"histories": 32_768, "contrastive": 5000}  # little information needs few contrasts
 
 LEARNT = ("minebed", "sg-boed", "idad-nwj", "idad-infonce")
 
 
 def seeds(cell: Cell, count: int = 3) -> list[Cell]:
     return [replace(cell, seed=seed) for seed in range(count)]
+
+
+def untuned(cell: Cell, count: int = 5) -> list[Cell]:
+    """The recipe is tuned on seed 0 alone."""
+    return seeds(cell, count + 1)[1:]
 
 
 def with_greedy(cell: Cell, histories: int = 8192) -> list[Cell]:
@@ -75,6 +81,13 @@ TABLES = {
         *seeds(replace(AIMED, model="unknown-dose", horizon=5, target=("k_a", "k_e", "volume"))),
     ],
     "ces": [replace(TIGHT, model="ces", minutes=10)],
+    "luck": [
+        *untuned(replace(LOCATION, minutes=0.5)),
+        *untuned(LOCATION),
+        *untuned(replace(TIGHT, horizon=30, minutes=10), 3),
+        *untuned(replace(LOCATION, arguments={"dimensions": 10}, **MANY)),
+        *untuned(DOSING),
+    ],
     "fixed": [
         *grid([LOCATION, DOSING, PENDULUM, DISCOUNTING], "random"),
         by("equal-interval", DOSING),

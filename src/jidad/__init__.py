@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jidad.live.experiment import Experiment
     from jidad.methods.ascent import init, step
     from jidad.methods.bounds import Batch, Bound
+    from jidad.methods.fast import fast_recipe
     from jidad.methods.recipes import EncoderRecipe, Recipe
     from jidad.problem.history import History
     from jidad.problem.model import Model, StatefulModel
@@ -43,6 +44,7 @@ _HOMES = {
     "methods.ascent": ["init", "step"],
     "problem.model": ["Model", "StatefulModel"],
     "analysis.posteriors": ["Posterior"],
+    "methods.fast": ["fast_recipe"],
     "methods.recipes": ["EncoderRecipe", "Recipe"],
     "problem.rivals": ["rivals"],
     "runs.run": ["Run", "load"],

@@ -22,7 +22,7 @@ from jidad.networks import Networks
 from jidad.problem.model import BaseModel, StatefulModel, Theta
 from jidad.problem.validity import require_finite
 from jidad.rollouts import Sample, simulate
-from jidad.runtime.compiling import WIDE_VECTORS, jit
+from jidad.runtime.compiling import WIDE_VECTORS, jit, runs_on_threads
 from jidad.runtime.sharding import replicate
 
 ESTIMATORS = {
@@ -270,7 +270,7 @@ def _across_cores(how: Contrast, networks: Networks, blocks: list[_Block]) -> li
         key, given = block
         return jax.block_until_ready(compiled(key, networks, *given))
 
-    with ThreadPoolExecutor() as threads:
+    with ThreadPoolExecutor(None if runs_on_threads(compiled) else 1) as threads:
         return list(threads.map(score, blocks))
 
 

@@ -11,10 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jidad.checks.effort import LEAST_EFFORT
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.model import BaseModel, Theta
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LEAST_EFFORT, jit
 
 _DRAWS = 32_768
 _THRESHOLD = 6.0  # standard errors

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jidad.checks.effort import LOW_EFFORT
 from jidad.checks.tracing import is_differentiable
 from jidad.problem.model import BaseModel, Theta
 from jidad.rollouts import replay
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LOW_EFFORT, jit
 
 
 class Draws(NamedTuple):

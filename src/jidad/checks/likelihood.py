@@ -15,13 +15,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.checks.draws import Draws, outcomes_of
-from jidad.checks.effort import LOW_EFFORT
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Model, Theta
 from jidad.problem.outcomes import limit_arrays
 from jidad.problem.validity import show
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LOW_EFFORT, jit
 
 _THRESHOLD = 5.5  # standard errors
 _FINE_ROUNDS = 8

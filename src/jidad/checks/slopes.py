@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.checks.draws import Draws
-from jidad.checks.effort import LOW_EFFORT
 from jidad.checks.jumps import find_jumps, quarters, shuffled
 from jidad.checks.likelihood import log_likelihood_terms
 from jidad.checks.tracing import is_differentiable
@@ -17,7 +16,7 @@ from jidad.problem.columns import Column
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Model, Theta
 from jidad.problem.validity import require_finite
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LOW_EFFORT, jit
 
 # Elements are looked at one by one up to these numbers, and in groups beyond them.
 _MOST_ELEMENTS = 16

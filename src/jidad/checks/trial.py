@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.checks.draws import Draws, outcomes_and_gradients
-from jidad.checks.effort import LEAST_EFFORT
 from jidad.checks.report import Report, describe
 from jidad.checks.slopes import examine_slopes
 from jidad.checks.tracing import explained, require_model, require_traceable
@@ -20,7 +19,7 @@ from jidad.problem.history import History
 from jidad.problem.model import BaseModel, Theta
 from jidad.problem.task import fit_task
 from jidad.problem.validity import require_finite
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LEAST_EFFORT, jit
 
 __all__ = ["Draws", "Report", "describe", "outcomes_and_gradients", "try_model"]
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jidad.checks.effort import LEAST_EFFORT, LOW_EFFORT
 from jidad.methods.mishaps import Rows
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Networks, Policy
@@ -24,7 +23,7 @@ from jidad.problem.spaces import Past, remember
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
 from jidad.rollouts import simulate
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 
 _FALSE_ALARMS = 0.002  # the share of simulated experiments in which some outcome is an outlier
 _KEPT = 384  # histories whose designs are kept, where there is a predictor

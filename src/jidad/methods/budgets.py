@@ -34,10 +34,14 @@ class Budget:
             return f"a schedule of {sum(steps for steps, _ in self.schedule):,} steps"
         return f"{self.steps:,} steps" if self.steps else f"{self.minutes:g} min"
 
+    def ample(self, horizon: int) -> bool:
+        """Whether it holds enough steps for wider networks to pay."""
+        return (self.minutes or 0) > max(5, horizon / 2) or (self.steps or 0) > 30_000
+
     @property
-    def ample(self) -> bool:
-        """Whether it is long enough for wider networks to pay."""
-        return (self.minutes or 0) > 5 or (self.steps or 0) > 30_000
+    def brief(self) -> bool:
+        """Whether it is so short that quick compilation saves more than quick steps would."""
+        return (self.minutes or math.inf) <= 0.75 or (self.steps or math.inf) <= 5000
 
     def next_round(self, done: Sequence[Round], seconds: float, pace: float) -> Round | None:
         """The round after those `done`, at `seconds` of wall time and `pace` seconds a step."""

@@ -18,8 +18,10 @@ from jidad.problem.task import Task
 def build_adaptive_policy(task: Task, recipe: Recipe, rngs: nnx.Rngs) -> parts.AdaptivePolicy:
     published = recipe.as_published
     reader = build_reader(task, recipe.encoder, published, rngs)
+    # Where something is known at the start, the first design must be free to depend on it.
+    form = {"knows_step": not published, "free_first": recipe.free_first and not task.known}
     return parts.AdaptivePolicy(
-        reader, recipe.policy_hidden, rngs=rngs, style=_style(published), knows_step=not published
+        reader, recipe.policy_hidden, rngs=rngs, style=_style(published), **form
     )
 
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 from flax import nnx
 from jaxtyping import PRNGKeyArray
 
@@ -18,6 +17,7 @@ from jidad.methods.building import (
     build_posterior,
     build_reader,
 )
+from jidad.methods.fast import fast_recipe
 from jidad.methods.greedy import GreedyPolicy
 from jidad.methods.paper import paper_recipe
 from jidad.methods.recipes import Recipe
@@ -135,7 +135,7 @@ def choose(
     if recipe == "paper":
         recipe = paper_recipe(model.origin.name if model.origin else None, method, name)
     elif not isinstance(recipe, Recipe):
-        recipe = _fast_recipe(method, horizon, ample or _parameter_count(model) > 8)
+        recipe = _fast_recipe(model, method, horizon, ample)
     if recipe.head_start and METHODS[method].policy is _adaptive and not recipe.critic_encoder:
         raise JidadError("A head start needs a critic with its own encoder; set critic_encoder.")
     return dataclasses.replace(settings, recipe=recipe)
@@ -163,26 +163,12 @@ def _choose_bound(
     raise JidadError(f"Method {method!r} has its own bound. Leave bound out, or use 'idad'.")
 
 
-def _fast_recipe(method: str, horizon: int, wide: bool) -> Recipe:
-    """Narrow networks learn more in a short time; wide ones, in a long time or of many things."""
+def _fast_recipe(model: BaseModel, method: str, horizon: int, wide: bool) -> Recipe:
     if online := METHODS[method].online:
         return online
-    recipe = Recipe()
-    if wide:
-        encoder = dataclasses.replace(recipe.encoder, hidden=(128,), width=64)
-        recipe = Recipe(encoder=encoder, head_hidden=(128, 128), learning_rate=3e-3)
-    # A change to the weights acts at every step of a rollout, so long ones need a lower rate.
-    recipe = recipe.replace(learning_rate=min(recipe.learning_rate, 0.09 / horizon))
+    recipe = fast_recipe(model, horizon, wide=wide)
     # A policy that is fixed leaves only a posterior to learn.
     return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)
-
-
-def _parameter_count(model: BaseModel) -> int:
-    try:
-        theta = jax.eval_shape(lambda: model.sample_theta(jax.random.key(0)))
-    except Exception:  # the trial run says what is wrong with the prior
-        return 0
-    return sum(leaf.size for leaf in jax.tree.leaves(theta))
 
 
 def require_sound(model: BaseModel, settings: Settings) -> None:

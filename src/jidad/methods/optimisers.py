@@ -11,9 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jidad.methods.recipes import Recipe
+from jidad.methods.soap import scale_by_soap
+from jidad.runtime.compiling import step_options
 
 _WARM_UP = 100  # steps
-_TILE_ROWS = 32
+_TILE_ROWS = 32  # of Muon's tiles
+_TILE_SIDE = 64  # of SOAP's
 
 
 @functools.cache
@@ -27,8 +30,9 @@ def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
     if recipe.optimiser == "adam":
         parts = [optax.adam(rate)]
     else:
+        columns = max(recipe.head_hidden, default=_TILE_ROWS)
         parts = [
-            tiled_muon(_TILE_ROWS, max(recipe.head_hidden, default=_TILE_ROWS)),
+            tiled_muon(_TILE_ROWS, columns) if recipe.optimiser == "muon" else tiled_soap(),
             optax.add_decayed_weights(recipe.weight_decay, _is_matrix),
             optax.scale_by_learning_rate(rate),
         ]
@@ -41,12 +45,20 @@ def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
     return optax.chain(*parts)
 
 
-def tiled_muon(rows: int, columns: int) -> optax.GradientTransformation:
-    """Muon on tiles of the weight matrices, and Adam on the rest, after clipping to a norm of 1.
+def options_for(recipe: Recipe) -> dict[str, Any]:
+    """The compiler's options for the recipe's step."""
+    kinds = {encoder.kind for encoder in (recipe.encoder, recipe.critic_encoder) if encoder}
+    return step_options(recipe.batch, attention="attention" in kinds, hasty=recipe.hasty)
 
-    On whole matrices, Muon's orthogonalisation takes a third of a step on a CPU, and each matrix
-    compiles a loop of its own. Tiles of one shape go through one loop, at a fraction of the cost.
-    """
+
+def tiled_soap(side: int = _TILE_SIDE) -> optax.GradientTransformation:
+    """SOAP on square tiles of the weight matrices, and Adam on the rest."""
+    parts = {"soap": scale_by_soap(), "adam": optax.scale_by_adam(b2=0.99, nesterov=True)}
+    return _tiled(parts, side, side)
+
+
+def tiled_muon(rows: int, columns: int) -> optax.GradientTransformation:
+    """Muon on tiles of the weight matrices, and Adam on the rest."""
     axes = optax.contrib.MuonDimensionNumbers(1, 2)
     muon = optax.contrib.scale_by_muon(
         beta=0.9,
@@ -54,6 +66,18 @@ def tiled_muon(rows: int, columns: int) -> optax.GradientTransformation:
         weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: axes, tree),
     )
     parts = {"muon": muon, "adam": optax.scale_by_adam(nesterov=True)}
+    # This gain gives an orthogonal tile the size of an Adam update (Liu et al., 2025).
+    return _tiled(parts, rows, columns, gain=0.2 * columns**0.5)
+
+
+def _tiled(
+    parts: dict[str, optax.GradientTransformation], rows: int, columns: int, gain: float = 1.0
+) -> optax.GradientTransformation:
+    """Clips to a norm of 1, and applies one part to a stack of tiles and the other to the rest.
+
+    On whole matrices, the first part would take a third of a step on a CPU, and each matrix would
+    compile a loop of its own. Tiles of one shape go through one loop, at a fraction of the cost.
+    """
     inner = optax.chain(optax.clip_by_global_norm(1.0), optax.partition(parts, tuple(parts)))
 
     def pack(tree: Any) -> tuple[Array, Array]:
@@ -64,10 +88,8 @@ def tiled_muon(rows: int, columns: int) -> optax.GradientTransformation:
 
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         (tiles, rest), state = inner.update(pack(gradients), state)
-        # This gives an orthogonal tile the size of an Adam update (Liu et al., 2025).
-        packed = 0.2 * columns**0.5 * tiles, rest
         # Packing only moves and pads, so its transpose unpacks.
-        return jax.linear_transpose(pack, gradients)(packed)[0], state
+        return jax.linear_transpose(pack, gradients)((gain * tiles, rest))[0], state
 
     return optax.GradientTransformation(lambda params: inner.init(pack(params)), update)
 
@@ -86,7 +108,7 @@ def _tile(matrix: Array, rows: int, columns: int) -> Array:
 
 
 def _is_matrix(params: Any) -> Any:
-    """Left to itself, Muon would also orthogonalise planned designs and step embeddings."""
+    """Planned designs and step embeddings have two axes too, but multiply nothing."""
     return jax.tree.map_with_path(
         lambda path, leaf: "kernel" in jax.tree_util.keystr(path) and leaf.ndim == 2, params
     )

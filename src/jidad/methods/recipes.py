@@ -32,7 +32,7 @@ class EncoderRecipe:
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """How to train. The defaults are the `fast` recipe; `docs/recipes.md` gives their reasons.
+    """How to train. `fast_recipe` gives the default one, and `docs/recipes.md` its reasons.
 
     Attributes:
         name: a label, for reports.
@@ -53,9 +53,9 @@ class Recipe:
         partial: the share of histories that are also judged after a random number of steps.
             With discrete outcomes, any share but 0 means all of them.
         foresight: the discount on later steps in a score function or a policy gradient.
-        optimiser: "muon" (with gradients clipped to a norm of 1) or "adam".
+        optimiser: "soap" or "muon", with gradients clipped to a norm of 1; or "adam".
         learning_rate: the largest step size.
-        weight_decay: Muon's.
+        weight_decay: that of SOAP and Muon.
         schedule: "anneal" falls to zero with the budget. "plateau" multiplies by `decay` when the
             bound stalls, and "exponential" does so every 1,000 steps.
         decay: see `schedule`.
@@ -66,6 +66,12 @@ class Recipe:
         inner_steps: the steps in each of the variational method's optimisations.
         detours: the share of histories that follow a fixed schedule, for some steps or all. Unless
             it is 0, these and the slipped ones also lose some readings.
+        free_first: whether the first design is a parameter of its own, which no layer moves.
+        patient: whether the policy waits for the posterior at first, whatever the model. If not,
+            it does so only where there is a hidden state or a target.
+        replicas: the copies that train side by side, each on its own batches and its own core, and
+            often average their weights.
+        hasty: whether a CPU compiles the step in half the time, and runs it a seventh slower.
 
     Example:
         >>> jidad.Recipe().replace(batch=256, learning_rate=2e-3).batch
@@ -87,7 +93,7 @@ class Recipe:
     slipped: float = 0.125
     partial: float = 0.25
     foresight: float = 0.6
-    optimiser: Literal["muon", "adam"] = "muon"
+    optimiser: Literal["soap", "muon", "adam"] = "muon"
     learning_rate: float = 5e-3
     weight_decay: float = 0.02
     schedule: Literal["anneal", "plateau", "exponential"] = "anneal"
@@ -98,9 +104,13 @@ class Recipe:
     steps: int | None = None
     inner_steps: int = 100
     detours: float = 0.125
+    free_first: bool = False
+    patient: bool = False
+    replicas: int = 1
+    hasty: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("embedding", "components", "proposals", "starts", "inner_steps"):
+        for name in ("embedding", "components", "proposals", "starts", "inner_steps", "replicas"):
             require_count(name, getattr(self, name))
         require_count("batch", self.batch, least=2)
         require_count("contrastive", self.contrastive, least=self.batch - 1)

@@ -131,6 +131,8 @@ class AdaptivePolicy(LearntPolicy):
         hidden: the sizes of the hidden layers.
         knows_step: whether each step has an embedding of its own, and a planned design that the
             network adjusts. If not, as in the paper, only the first design is a free parameter.
+        free_first: whether the first design is the planned one, unadjusted. Otherwise it drifts as
+            the network learns the later ones.
 
     Example:
         >>> from flax import nnx
@@ -145,9 +147,11 @@ class AdaptivePolicy(LearntPolicy):
         rngs: nnx.Rngs,
         style: Style = "silu",
         knows_step: bool = True,
+        free_first: bool = False,
     ) -> None:
         task, width = reader.task, reader.width
         self.task, self.reader, self.knows_step = task, reader, knows_step
+        self.free_first = free_first
         space, steps = task.design_space, task.horizon if knows_step else 1
         outputs = math.prod(space.free_shape) + (reader.anchors.count if reader.anchors else 0)
         sizes = [width, *hidden, outputs]
@@ -172,6 +176,8 @@ class AdaptivePolicy(LearntPolicy):
             free = jax.lax.select(memory.step == 0, self.plan[0].ravel(), free)
         if memory.anchors is not None:
             free = blend(memory.anchors, free, logits)
+        if self.free_first:
+            free = jnp.where(memory.step == 0, self.plan[0].ravel(), free)
         return free.reshape(space.free_shape)
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:

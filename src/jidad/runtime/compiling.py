@@ -5,6 +5,7 @@ CPU alone, and only those that this version of XLA accepts.
 """
 
 import functools
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,14 +23,33 @@ _SMALL_BATCH = 256
 # ones as XLA's own loops do.
 _OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
+# XLA's newer emitters send every fused loop through MLIR and then LLVM as a module of its own. The
+# older ones, with one module for the program, compile it in about a third of the time.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_ONE_MODULE = _OLDER_EMITTERS | {"xla_cpu_parallel_codegen_split_count": 1}
+_HASTY = _OLDER_EMITTERS | {"xla_backend_optimization_level": 2}
+
 # For programs that run once, on little data.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+LEAST_EFFORT: dict[str, Any] = QUICK_TO_COMPILE | _ONE_MODULE
+
+# For one that runs a simulator, which may be slow, and would be slower still if not optimised.
+LOW_EFFORT: dict[str, Any] = {"xla_backend_optimization_level": 1} | _ONE_MODULE
 
 
-def step_options(batch: int, *, attention: bool = False) -> dict[str, Any]:
-    """The options for a training step on `batch` histories, with or without `attention`."""
-    unsplit = _UNSPLIT if batch <= _SMALL_BATCH else {}
-    return accepted(WIDE_VECTORS | unsplit | (_OWN_SUMS if attention else {}))
+def step_options(batch: int, *, attention: bool = False, hasty: bool = False) -> dict[str, Any]:
+    """The options for a training step on `batch` histories; if `hasty`, to compile it quickly."""
+    options = WIDE_VECTORS | (_UNSPLIT if batch <= _SMALL_BATCH else {})
+    return accepted(options | (_OWN_SUMS if attention else {}) | (_HASTY if hasty else {}))
+
+
+def runs_on_threads(compiled: Any) -> bool:
+    """Whether several threads may run a compiled program at once.
+
+    A call out of XLA forbids it. LAPACK's routines wait for the pool of threads that they run on,
+    and hang if all its threads do so; and a user's callback may not be safe.
+    """
+    return not re.search(r'custom_call_target="(lapack|\w*callback)', compiled.as_text() or "")
 
 
 def accepted(options: Mapping[str, Any]) -> dict[str, Any]:

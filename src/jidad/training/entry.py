@@ -18,7 +18,7 @@ from jidad.checks import verdicts
 from jidad.checks.freshness import current
 from jidad.checks.trial import Report
 from jidad.display import progress_bar
-from jidad.errors import JidadError, ModelError, warn
+from jidad.errors import JidadError, ModelError, require_count, warn
 from jidad.methods.bounds import BOUNDS, Bound
 from jidad.methods.budgets import Budget, Round, choose_budget
 from jidad.methods.catalogue import METHODS, Settings, build_networks, choose, require_sound
@@ -39,6 +39,7 @@ from jidad.training import resuming
 from jidad.training.checkpoints import Saver
 from jidad.training.loop import Loop
 from jidad.training.memory import require_plausible_size
+from jidad.training.replicas import replicas_here
 from jidad.training.rounds import Rounds, require_enough
 from jidad.training.stepper import Stepper
 
@@ -112,11 +113,12 @@ def train(
         simulations = earlier[0] if simulations is None else simulations
         if steps is minutes is schedule is None:
             steps, minutes, schedule = earlier[1].steps, earlier[1].minutes, earlier[1].schedule
-    ample = choose_budget(steps, minutes, schedule, None).ample
+    require_count("horizon", horizon)
+    ample = choose_budget(steps, minutes, schedule, None).ample(horizon)
     settings = choose(model, horizon, method, bound, recipe, seed, ample)
-    if model.plain and recipe == "fast":  # a rough first emulator cannot rank starts
-        settings = dataclasses.replace(settings, recipe=settings.recipe.replace(starts=1))
     budget = choose_budget(steps, minutes, schedule, settings.recipe.steps)
+    if recipe == "fast":
+        settings = _suited(settings, model, budget, mesh)
     _require_callable(model, horizon, budget, simulations, workers, mesh)
     mesh = None if model.plain else default_mesh(mesh)
     require_plausible_size(settings, mesh)
@@ -126,6 +128,9 @@ def train(
             stack.enter_context(_claimed(folder, resume, overwrite, model.plain))
         saved = storage.read(folder) if folder and resume and storage.holds_run(folder) else None
         if saved:
+            if recipe == saved[0].settings.recipe.name:  # which another version may have chosen
+                settings = dataclasses.replace(settings, recipe=saved[0].settings.recipe)
+            require_plausible_size(settings, mesh)
             resuming.require_same_settings(saved[0], model, settings, budget, simulations)
         show = stack.enter_context(progress_bar("Training", progress and jax.process_index() == 0))
         show(0.0, "trying the model, and compiling")
@@ -168,6 +173,16 @@ def train(
         supervisor = resuming.supervisor_for(stepper, record, arrays)
         began -= record.progress.seconds
         return Loop(stepper, supervisor, record, saver, rounds, as_run, began, show).run()
+
+
+def _suited(settings: Settings, model: BaseModel, budget: Budget, mesh: Mesh | None) -> Settings:
+    """The fast recipe's settings, suited to the budget, the kind of simulator and the machine."""
+    recipe = settings.recipe.replace(hasty=budget.brief)
+    if model.plain:  # a rough first emulator cannot rank starts
+        recipe = recipe.replace(starts=1)
+    elif budget.minutes and mesh is None:  # a budget of steps gives one result on every machine
+        recipe = recipe.replace(replicas=replicas_here())
+    return dataclasses.replace(settings, recipe=recipe)
 
 
 def _earlier_plan(folder: Path) -> tuple[int | None, Budget] | None:

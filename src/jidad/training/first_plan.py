@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jidad.checks.effort import LEAST_EFFORT, LOW_EFFORT
 from jidad.problem.model import BaseModel, Theta
 from jidad.problem.task import Task
 from jidad.rollouts import replay
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 
 _CANDIDATES = 32
 _STRIDE = 3  # with state, each candidate costs a simulation at each step, so fewer are tried

@@ -19,6 +19,7 @@ from jidad.runs.run import Run
 from jidad.runs.weights import Arrays
 from jidad.training import resuming
 from jidad.training.checkpoints import Saver
+from jidad.training.replicas import PERIOD
 from jidad.training.rounds import Rounds
 from jidad.training.signals import deferred_signals
 from jidad.training.stepper import Stepper
@@ -92,6 +93,8 @@ class Loop:
                 supervisor.begin(current)
 
             count = min(supervisor.progress.owed, max(1, int(_CALL_SECONDS / pace)))
+            if self.record.settings.recipe.replicas > 1:  # the clock must not say when they meet
+                count = min(supervisor.progress.owed, PERIOD)
             when = supervisor.in_head_start, progress.fraction, supervisor.warming
             state, info, seconds = stepper.step(supervisor.state, count, supervisor.rate, *when)
             pace = seconds / int(info.steps) if info.steps else pace

@@ -16,6 +16,11 @@ def require_plausible_size(settings: Settings, mesh: Mesh | None) -> None:
             f"A batch of {recipe.batch} does not divide among {devices} devices. Use a recipe "
             "whose batch is a multiple of that, or a smaller mesh."
         )
+    if mesh and recipe.replicas > 1:
+        raise JidadError(
+            f"A recipe with {recipe.replicas} replicas uses the cores of one device, and this run "
+            f"has a mesh of {devices}. Set replicas=1 and a larger batch, or use one device."
+        )
     numbers = recipe.encoder.width + (0 if recipe.remat else 2 * sum(recipe.encoder.hidden))
     require_memory(4 * numbers * settings.horizon * recipe.batch // devices, settings)
 

@@ -13,7 +13,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jidad.checks.effort import LEAST_EFFORT
 from jidad.checks.trial import outcomes_and_gradients
 from jidad.methods import ascent
 from jidad.methods.ascent import Info, State
@@ -21,15 +20,16 @@ from jidad.methods.bounds import Bound
 from jidad.methods.catalogue import METHODS, Settings, build_networks
 from jidad.methods.gradients import Gradient, Pathwise, gradient_for
 from jidad.methods.objectives import BoundObjective, Moment
-from jidad.methods.optimisers import optimiser_for
+from jidad.methods.optimisers import optimiser_for, options_for
 from jidad.problem.model import BaseModel
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
-from jidad.runtime.compiling import jit, step_options
+from jidad.runtime.compiling import LEAST_EFFORT, jit, runs_on_threads
 from jidad.runtime.keys import stream
 from jidad.runtime.sharding import replicate
 from jidad.training.first_plan import first_plan
 from jidad.training.memory import require_memory
+from jidad.training.replicas import side_by_side
 
 _PROBES = 64  # steps, in which only a few histories follow a schedule throughout
 
@@ -40,8 +40,8 @@ class Stepper:
     Attributes:
         like: a state's shapes.
         simulator: the weights of an emulator, if the model is one.
-        warms: whether the policy waits at first. Where something hidden must be told from what is
-            wanted, a posterior that has not seen designs contrasted leads the policy astray.
+        warms: whether the policy waits at first. A posterior that has not seen designs contrasted
+            leads it astray, above all where something hidden must be told from what is wanted.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Stepper:
         self.bound, self.simulator = bound, simulator
         hidden = task.aim is not None or model.stateful
         trained = METHODS[settings.method].trains_policy
-        self.warms = hidden and trained and settings.recipe.detours > 0
+        self.warms = (hidden or settings.recipe.patient) and trained and settings.recipe.detours > 0
         self.model, self.task, self.settings, self.mesh = model, task, settings, mesh
         self._key, self._steps = stream(settings.seed, "training"), dict[bool, Any]()
         plans = METHODS[settings.method].trains_policy and not settings.recipe.as_published
@@ -97,9 +97,12 @@ class Stepper:
         """`ascent.step` and its duration. A NaN that is the simulator's fault raises an error."""
         compiled = self.compiled(head_start)
         moment = self._moment(fraction, warming)
+
+        def advance(copy: State) -> tuple[State, Info]:
+            return compiled(copy, np.int32(steps), np.float32(rate), moment)
+
         began = time.perf_counter()
-        state, info = compiled(state, np.int32(steps), np.float32(rate), moment)
-        info = jax.device_get(info)
+        state, info = side_by_side(advance, state, self.settings.recipe.replicas, self._threaded)
         seconds = time.perf_counter() - began
         if not info.finite and self.simulator is None:
             self._blame_simulator(state, self.objective(head_start), moment)
@@ -128,12 +131,13 @@ class Stepper:
         lowered = ascent.step.lower(
             like, *arguments, np.int32(1), np.float32(1), self._moment(0, False)
         )
-        return functools.partial(lowered.compile, step_options(self.settings.recipe.batch))
+        return functools.partial(lowered.compile, options_for(self.settings.recipe))
 
     def _keep(self, head_start: bool, compiled: Any) -> None:
         if memory := compiled.memory_analysis():
-            require_memory(memory.temp_size_in_bytes, self.settings)
+            require_memory(memory.temp_size_in_bytes * self.settings.recipe.replicas, self.settings)
         self._steps[head_start] = compiled
+        self._threaded = self.settings.recipe.replicas > 1 and runs_on_threads(compiled)
 
     def _first_plan(self) -> np.ndarray | None:
         if self.simulator:
