@@ -23,7 +23,8 @@ from harness import write_record
 from jidad.methods.bounds import BOUNDS
 from jidad.methods.catalogue import build_networks, choose
 from jidad.methods.objectives import BoundObjective
-from jidad.methods.optimisers import optimiser_for, options_for
+from jidad.methods.optimisers import optimiser_for
+from jidad.runtime.compiling import step_options
 from timing import side_by_side, timed
 
 TASKS = {"location_finding": (10, ()), "pharmacokinetic": (5, ()), "sir": (5, (32, 2))}
@@ -81,7 +82,9 @@ def race(name: str, repeats: int) -> dict[str, Any]:
 
     optimiser = optimiser_for(settings.recipe)
     state = jidad.init(key, networks, optimiser)
-    compiled = jidad.step.lower(state, objective, optimiser).compile(options_for(settings.recipe))
+    compiled = jidad.step.lower(state, objective, optimiser).compile(
+        step_options(settings.recipe.batch)
+    )
     steps = {"jidad": functools.partial(compiled, state), "pytorch": their_step}
     side_by_side(steps, 1)
     return {

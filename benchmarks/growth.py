@@ -31,7 +31,7 @@ class Size:
 
     def measure(self) -> dict[str, float]:
         model = jidad.models.location_finding(dimensions=self.dimensions)
-        recipe = jidad.Recipe(batch=self.batch, remat=self.remat)
+        recipe = jidad.fast_recipe(model, self.horizon).replace(batch=self.batch, remat=self.remat)
         settings = choose(model, self.horizon, "idad", None, recipe, seed=0)
         stepper = Stepper(
             model, try_model(model, self.horizon)[0].task, settings, None, BOUNDS[settings.bound]

@@ -16,7 +16,7 @@ PAPER = replace(LOCATION, minutes=None, bound="infonce", recipe="paper")
 BOXED = replace(LOCATION, estimator="sace", contrastive=4000, calibrated=True)
 AIMED = Cell("psychometric", 30, minutes=3, source="simulator", histories=8192, contrastive=4000)
 PSYCHOMETRIC = replace(AIMED, contrastive=10_000, calibrated=True)
-MANY = {"histories": 32_768, "contrastive": 5000}  # little information needs few contrasts
+MANY = {"histories": 16_384, "contrastive": 20_000}  # little information needs few contrasts
 
 LEARNT = ("minebed", "sg-boed", "idad-nwj", "idad-infonce")
 

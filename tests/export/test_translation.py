@@ -11,6 +11,7 @@ from jidad.export.drawing import draw
 from jidad.export.translation import translate
 from jidad.networks.layers import silu
 from jidad.networks.mixture import Mixture
+from jidad.runtime.compiling import jit
 
 TABLE = np.arange(24, dtype="f").reshape(4, 3, 2)
 
@@ -83,7 +84,7 @@ def test_draws_from_noise_have_the_law_of_draws_from_a_key():
         ((0, 1, 2, 3),),
         np.log(random.dirichlet(np.ones(3), (2, 3))).swapaxes(1, 2),
     )
-    ours = jax.jit(draw)(mixture, random.standard_normal((count, 7)))
+    ours = jit(draw)(mixture, random.standard_normal((count, 7)))
     theirs, _ = jax.jit(Mixture.sample, static_argnums=2)(mixture, jax.random.key(0), count)
     rows = [np.c_[np.ones(count), z] for z in (ours, theirs)]
     moments = np.array([z[:, :, None] * z[:, None] for z in rows])

@@ -14,7 +14,7 @@ from jidad.methods.catalogue import METHODS, build_networks, choose
 from jidad.methods.objectives import BoundObjective
 from jidad.methods.optimisers import optimiser_for
 from jidad.models.catalogue import BUILT_IN
-from toys import bump
+from toys import bump, with_random_weights
 
 KEY = jax.random.key(0)
 MODELS = {name: BUILT_IN[name]() for name in ("location-finding", "pharmacokinetic", "sir")}
@@ -123,3 +123,19 @@ def test_the_variational_method_lowers_for_accelerators():
     settings = choose(bump, 3, "variational", None, "fast", 0)
     policy = build_networks(KEY, jidad.check(bump, 3).task, settings, bump).policy
     assert "stablehlo.while" in lowers(lambda: jidad.rollout(KEY, bump, policy, 3)[1].designs)
+
+
+def test_the_fast_recipe_is_sized_for_the_model():
+    def sizes(dimensions):
+        recipe = jidad.fast_recipe(jidad.models.location_finding(dimensions=dimensions), 10)
+        return recipe.components, recipe.encoder.anchors, recipe.encoder.width
+
+    assert [sizes(n) for n in (2, 5, 10, 20)] == [(16, 8, 32), (8, 4, 32), (4, 4, 32), (4, 4, 64)]
+
+
+def test_the_first_design_of_the_fast_recipe_depends_on_no_layer():
+    task, settings = jidad.check(bump, 3).task, choose(bump, 3, "idad", None, "fast", 0)
+    policy = with_random_weights(lambda: build_networks(KEY, task, settings)).policy
+    first = policy.start(KEY)
+    second = first._replace(step=first.step + 1)
+    assert policy.intent(first) == policy.plan[0] and policy.intent(second) != policy.plan[1]

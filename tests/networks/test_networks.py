@@ -8,7 +8,7 @@ from scipy import stats
 import jidad
 from jidad import networks
 from jidad.methods.catalogue import Settings, build_networks
-from jidad.runtime.compiling import QUICK_TO_COMPILE, jit, step_options
+from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 from jidad.runtime.unrolling import unrolled
 from toys import TINY, bump, mean_and_error, with_random_weights
 
@@ -82,10 +82,6 @@ def test_attention_has_the_slope_of_finite_differences_in_both_modes():
         )
         found = jit(slopes, options=QUICK_TO_COMPILE)(point, direction)
         np.testing.assert_allclose(found, (after - before) / 2e-6, rtol=1e-5)
-
-
-def test_this_version_of_xla_accepts_the_option_for_attention():
-    assert len(step_options(4096, attention=True)) == len(step_options(4096)) + 1
 
 
 @pytest.mark.parametrize("orderings", [((0, 1, 2),), ((0, 1, 2), (1, 2, 0), (2, 0, 1))])

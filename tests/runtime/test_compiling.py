@@ -12,7 +12,18 @@ UNKNOWN = {"xla_no_such_option": 1}
 
 def test_this_version_of_xla_accepts_every_option_that_saves_time():
     assert accepted(WIDE_VECTORS | QUICK_TO_COMPILE) == WIDE_VECTORS | QUICK_TO_COMPILE
-    assert len(step_options(64)) == 2 and step_options(4096) == WIDE_VECTORS
+    assert [len(step_options(batch)) for batch in (4096, 64)] == [2, 3]
+    assert len(step_options(64, hasty=True)) == 5
+
+
+def test_the_sum_of_a_thin_product_is_right_for_many_rows():
+    random = np.random.default_rng(0)
+    rows, matrix = (random.normal(size=shape).astype("f") for shape in ((40_000, 3), (3, 3)))
+
+    def squares(rows, matrix):
+        return ((rows @ matrix) ** 2).sum(axis=1)
+
+    np.testing.assert_allclose(compiling.jit(squares)(rows, matrix), squares(rows, matrix), 1e-3)
 
 
 def test_a_rejected_option_is_dropped_and_the_others_are_kept():
@@ -30,11 +41,11 @@ def test_a_rejected_option_is_dropped_and_the_others_are_kept():
     assert repeat.lower(x, 2).compile()(x).shape == (2,)
 
 
-@pytest.mark.parametrize(
-    ("platform", "expected"), [("cpu", WIDE_VECTORS), ("gpu", None), ("tpu", None)]
-)
-def test_the_platform_at_first_use_decides(monkeypatch, platform, expected):
-    accepted(WIDE_VECTORS)
+@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
+def test_the_platform_at_first_use_decides(monkeypatch, platform):
+    on_cpu = step_options(4096)
+    expected = on_cpu if platform == "cpu" else None
+    step_options(64)
     monkeypatch.setattr(jax, "jit", lambda _, compiler_options: lambda: compiler_options)
     monkeypatch.setattr(jax, "default_backend", lambda: pytest.fail("a backend was started"))
     given = compiling.jit(print, options=WIDE_VECTORS)

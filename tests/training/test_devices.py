@@ -6,10 +6,10 @@ import subprocess
 import sys
 
 import jax
+import layouts
 import numpy as np
 import pytest
 
-import layouts
 from jidad.rollouts import replay
 from toys import bump
 

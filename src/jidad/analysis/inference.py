@@ -20,6 +20,7 @@ from jidad.problem.likelihoods import log_likelihoods
 from jidad.problem.model import BaseModel, Model, Theta
 from jidad.problem.targets import Aim
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 
 _NEVER = -1e4  # a log probability; the mixture multiplies it by zero, so it cannot be infinite
 
@@ -125,7 +126,7 @@ class Inference:
         return Evidence(History(*map(padded, history)), np.int32(steps), known)
 
 
-@functools.partial(jax.jit, static_argnames=("how", "count"))
+@functools.partial(jit, static_argnames=("how", "count"))
 def draw(
     key: PRNGKeyArray,
     how: Inference,

@@ -18,6 +18,7 @@ from jidad.networks import Memory, Policy
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel, Model
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 from jidad.runtime.unrolling import unrolled
 
 _PAIRS = 2**14  # of a candidate and an outcome, which sets how many candidates there are
@@ -172,9 +173,7 @@ def _make_plan(model: Model, task: Task, count: int, precision: Any) -> _Plan:
         plan = plan._replace(offset=_offset(model, plan))
         if task.known or len(designs) * len(outcomes) * len(plan.particles.log_weights) > _KEPT:
             return plan
-        table = jax.jit(jax.vmap(functools.partial(_tabulate, model, plan)))(
-            designs.astype(precision)
-        )
+        table = jit(jax.vmap(functools.partial(_tabulate, model, plan)))(designs.astype(precision))
         return plan._replace(table=jax.device_get(table))
 
 
@@ -184,7 +183,7 @@ def _offset(model: Model, plan: _Plan) -> float:
     rows = np.random.default_rng(0).choice(possible, 128)
     thetas = jax.tree.map(lambda leaf: leaf[rows], plan.particles.thetas)
     few = plan._replace(particles=plan.particles._replace(thetas=thetas))
-    totals = jax.jit(jax.vmap(lambda d: jax.nn.logsumexp(_log_chances(model, few, d), axis=0)))
+    totals = jit(jax.vmap(lambda d: jax.nn.logsumexp(_log_chances(model, few, d), axis=0)))
     sums = np.asarray(totals(jnp.asarray(plan.designs.copy(), float)), float)
     offset = float(np.median(sums))
     if offset < _IMPOSSIBLE / 2 or not np.minimum(abs(sums - offset), 1).mean() < _MOST_MISSING:

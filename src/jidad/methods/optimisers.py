@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from jidad.methods.recipes import Recipe
 from jidad.methods.soap import scale_by_soap
-from jidad.runtime.compiling import step_options
 
 _WARM_UP = 100  # steps
 _TILE_ROWS = 32  # of Muon's tiles
@@ -43,12 +42,6 @@ def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
         )
         parts.append(plateau)
     return optax.chain(*parts)
-
-
-def options_for(recipe: Recipe) -> dict[str, Any]:
-    """The compiler's options for the recipe's step."""
-    kinds = {encoder.kind for encoder in (recipe.encoder, recipe.critic_encoder) if encoder}
-    return step_options(recipe.batch, attention="attention" in kinds, hasty=recipe.hasty)
 
 
 def tiled_soap(side: int = _TILE_SIDE) -> optax.GradientTransformation:

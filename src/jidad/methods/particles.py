@@ -11,6 +11,7 @@ from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 
 _SURPLUS = 8  # draws for each one that is kept
 _LEAST_GROUP = 16  # draws, below which chance differences between groups look like information
@@ -39,7 +40,7 @@ def draw_particles(model: BaseModel, task: Task, count: int) -> Particles:
     if (grid := _whole_grid(model, task, count)) is not None:
         return grid
     key = jax.random.key(0)
-    pool = jax.device_get(jax.jit(model.sample_thetas, static_argnums=1)(key, _SURPLUS * count))
+    pool = jax.device_get(jit(model.sample_thetas, static_argnums=1)(key, _SURPLUS * count))
     table = coordinates.table(pool)
     tied = task.known is not None and (not task.separable or _aim_uses_known(model, task, pool))
     if tied and task.known:
@@ -63,7 +64,7 @@ def _whole_grid(model: BaseModel, task: Task, count: int) -> Particles | None:
         return None
     z = jnp.asarray(np.indices(sizes).reshape(len(sizes), -1).T, float)
     thetas = jax.device_get(jax.jit(jax.vmap(coordinates.decode))(z))
-    log_weights = np.asarray(jax.jit(lambda z: coordinates.log_priors(model, z))(z))
+    log_weights = np.asarray(jit(lambda z: coordinates.log_priors(model, z))(z))
     if task.aim is None:
         return Particles(thetas, log_weights, len(z))
     members = _by_value(_targets(model, task, thetas))

@@ -30,7 +30,7 @@ class _EvenShares:
         return sizes / sizes.sum()
 
     def log_prob(self, shares: Array) -> Array:
-        return jnp.where((shares >= 0).all(), math.lgamma(GOODS), -jnp.inf)
+        return jnp.where(shares.min() >= 0, math.lgamma(GOODS), -jnp.inf)
 
 
 def response(theta: Mapping[str, Array], baskets: Float[Array, "2 goods"]) -> tuple[Array, Array]:

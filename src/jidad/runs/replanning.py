@@ -24,13 +24,14 @@ from jidad.methods.catalogue import METHODS, build_networks
 from jidad.methods.gradients import gradient_for
 from jidad.methods.mishaps import Prefix
 from jidad.methods.objectives import BoundObjective, Moment
-from jidad.methods.optimisers import optimiser_for, options_for
+from jidad.methods.optimisers import optimiser_for
 from jidad.networks import Networks
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel
 from jidad.runs import weights
 from jidad.runs.record import Record
 from jidad.runs.trained import Trained
+from jidad.runtime.compiling import step_options
 
 Kind = TypeVar("Kind", bound=Trained)
 
@@ -102,7 +103,11 @@ def replanned(
     with progress_bar("Replanning", progress) as show:
         show(0.0, "compiling")
         lowered = ascent.step.lower(state, objective, optimiser, *arguments(1, 0.0))
-        step, done, pace = lowered.compile(options_for(recipe)), list[Round](), 1.0
+        step, done, pace = (
+            lowered.compile(step_options(recipe.batch, hasty=budget.brief)),
+            list[Round](),
+            1.0,
+        )
         while current := budget.next_round(done, time.monotonic() - began, pace):
             started = time.perf_counter()
             state, info = step(state, *arguments(current.steps, done[-1].fraction if done else 0.0))

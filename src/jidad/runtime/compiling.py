@@ -1,7 +1,7 @@
 """Compiler options for single programs. They change no global setting.
 
-The options only save time, whereas one that XLA does not know is fatal. So they are passed on the
-CPU alone, and only those that this version of XLA accepts.
+An option that XLA does not know is fatal. So they are passed on the CPU alone, and only those that
+this version of XLA accepts.
 """
 
 import functools
@@ -19,8 +19,9 @@ WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL_BATCH = 256
 
-# XLA hands sums to its matrix library too, which takes ten times as long over attention's short
-# ones as XLA's own loops do.
+# XLA hands sums to its matrix library too. In jaxlib 0.10.2, that gets the sum of a thin product
+# wrong beyond 32,768 rows (https://github.com/jax-ml/jax/issues/39103), and takes ten times as long
+# over attention's short sums as XLA's own loops do. So every program here has this option.
 _OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 # XLA's newer emitters send every fused loop through MLIR and then LLVM as a module of its own. The
@@ -37,10 +38,10 @@ LEAST_EFFORT: dict[str, Any] = QUICK_TO_COMPILE | _ONE_MODULE
 LOW_EFFORT: dict[str, Any] = {"xla_backend_optimization_level": 1} | _ONE_MODULE
 
 
-def step_options(batch: int, *, attention: bool = False, hasty: bool = False) -> dict[str, Any]:
+def step_options(batch: int, *, hasty: bool = False) -> dict[str, Any]:
     """The options for a training step on `batch` histories; if `hasty`, to compile it quickly."""
     options = WIDE_VECTORS | (_UNSPLIT if batch <= _SMALL_BATCH else {})
-    return accepted(options | (_OWN_SUMS if attention else {}) | (_HASTY if hasty else {}))
+    return accepted(options | _OWN_SUMS | (_HASTY if hasty else {}))
 
 
 def runs_on_threads(compiled: Any) -> bool:
@@ -60,10 +61,10 @@ def accepted(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def jit(
-    function: Callable[..., Any], *, options: Mapping[str, Any], **jit_arguments: Any
+    function: Callable[..., Any], *, options: Mapping[str, Any] | None = None, **jit_arguments: Any
 ) -> "Jitted":
     """`jax.jit` with the `accepted` options. No backend starts until the first use."""
-    return Jitted(function, options, jit_arguments)
+    return Jitted(function, {**_OWN_SUMS, **(options or {})}, jit_arguments)
 
 
 class Jitted:

@@ -20,11 +20,11 @@ from jidad.methods.bounds import Bound
 from jidad.methods.catalogue import METHODS, Settings, build_networks
 from jidad.methods.gradients import Gradient, Pathwise, gradient_for
 from jidad.methods.objectives import BoundObjective, Moment
-from jidad.methods.optimisers import optimiser_for, options_for
+from jidad.methods.optimisers import optimiser_for
 from jidad.problem.model import BaseModel
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
-from jidad.runtime.compiling import LEAST_EFFORT, jit, runs_on_threads
+from jidad.runtime.compiling import LEAST_EFFORT, jit, runs_on_threads, step_options
 from jidad.runtime.keys import stream
 from jidad.runtime.sharding import replicate
 from jidad.training.first_plan import first_plan
@@ -127,11 +127,12 @@ class Stepper:
         like = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere), self.like
         )
-        arguments = self.objective(head_start), optimiser_for(self.settings.recipe)
+        recipe = self.settings.recipe
+        arguments = self.objective(head_start), optimiser_for(recipe)
         lowered = ascent.step.lower(
             like, *arguments, np.int32(1), np.float32(1), self._moment(0, False)
         )
-        return functools.partial(lowered.compile, options_for(self.settings.recipe))
+        return functools.partial(lowered.compile, step_options(recipe.batch, hasty=recipe.hasty))
 
     def _keep(self, head_start: bool, compiled: Any) -> None:
         if memory := compiled.memory_analysis():
