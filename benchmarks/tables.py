@@ -80,7 +80,7 @@ TABLES = {
         *seeds(replace(AIMED, model="known-dose", horizon=5)),
         *seeds(replace(AIMED, model="unknown-dose", horizon=5, target=("k_a", "k_e", "volume"))),
     ],
-    "ces": [replace(TIGHT, model="ces", minutes=10)],
+    "ces": [replace(BOXED, model="ces", minutes=10, contrastive=10_000, calibrated=False)],
     "luck": [
         *untuned(replace(LOCATION, minutes=0.5)),
         *untuned(LOCATION),
