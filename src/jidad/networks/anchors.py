@@ -18,6 +18,7 @@ Positions = Float[Array, "design count"]  # unconstrained, with designs flattene
 Free = Float[Array, " design"]
 
 _RESOLUTION = 0.02  # offsets much smaller than this look alike
+_RELUCTANCE = 2  # at a logit of 0, an anchor weighs exp(-2) times as much as a proposed design
 _REACH = 9.0  # an anchor that is pushed away at every step would otherwise run off exponentially
 
 
@@ -66,8 +67,14 @@ def bearings(positions: Positions, free: Free) -> Float[Array, " features"]:
 
 def blend(positions: Positions, free: Free, logits: Float[Array, " count"]) -> Free:
     """A weighted mean of a proposed design and the anchors; at logits of 0, mostly the design."""
-    weights = jnp.exp(12 * jnp.tanh((logits - 2) / 12))
+    weights = jnp.exp(12 * jnp.tanh((logits - _RELUCTANCE) / 12))
     return (free + jnp.sum(weights * positions, axis=1)) / (1 + weights.sum())
+
+
+def unblended(positions: Positions, free: Free) -> Free:
+    """The proposal that `blend` turns into `free`, at logits of 0."""
+    weight = jnp.exp(12 * jnp.tanh(-_RELUCTANCE / 12))
+    return free + weight * jnp.sum(free[:, None] - positions, axis=1)
 
 
 class Baseline(nnx.Module):

@@ -21,6 +21,8 @@ from jidad.methods.catalogue import METHODS, Settings, build_networks
 from jidad.methods.gradients import Gradient, Pathwise, gradient_for
 from jidad.methods.objectives import BoundObjective, Moment
 from jidad.methods.optimisers import optimiser_for
+from jidad.networks import AdaptivePolicy
+from jidad.networks.anchors import unblended
 from jidad.problem.model import BaseModel
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
@@ -167,6 +169,12 @@ class Stepper:
             require_finite(thetas, designs, np.asarray(gradients), "a gradient")
 
 
+def _despite(anchors: Array, plan: Array) -> Array:
+    """The plan that gives these designs, although anchors pull at all but the first."""
+    later = jax.vmap(unblended, (None, 0))(anchors, plan.reshape(len(plan), -1))
+    return later.reshape(plan.shape).at[0].set(plan[0])
+
+
 _remembered_plan = functools.lru_cache(maxsize=16)(first_plan)
 
 
@@ -177,7 +185,10 @@ def _starter(task: Task, settings: Settings, plans: bool) -> Any:
         weights_key, plan_key, noise_key = jax.random.split(jax.random.fold_in(key, index), 3)
         networks = build_networks(weights_key, task, settings)
         if plans:
-            plan = networks.policy.plan  # type: ignore[attr-defined]
+            policy = networks.policy
+            plan = policy.plan  # type: ignore[attr-defined]
+            if isinstance(policy, AdaptivePolicy) and policy.free_first and policy.reader.anchors:
+                first_plan = _despite(policy.reader.anchors.initial[...], first_plan)
             usual = jnp.where((index > 0) | jnp.isnan(first_plan), plan[...], first_plan)
             scattered = task.design_space.spread(plan_key, task.horizon, 1 + index // 3 % 2)
             plan[...] = jnp.where(index % 3 == 1, scattered, usual).astype(jnp.float32)
