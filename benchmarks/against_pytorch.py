@@ -8,6 +8,7 @@ those of the matrix products that the step needs, as PyTorch counts them, and ar
 """
 
 import functools
+import time
 from typing import Any
 
 import cyclopts
@@ -82,13 +83,16 @@ def race(name: str, repeats: int) -> dict[str, Any]:
 
     optimiser = optimiser_for(settings.recipe)
     state = jidad.init(key, networks, optimiser)
+    began = time.perf_counter()
     compiled = jidad.step.lower(state, objective, optimiser).compile(
         step_options(settings.recipe.batch)
     )
+    compilation = time.perf_counter() - began
     steps = {"jidad": functools.partial(compiled, state), "pytorch": their_step}
     side_by_side(steps, 1)
     return {
         **side_by_side(steps, repeats),
+        "compilation": {"seconds": compilation},
         "losses": [float(our_loss), their_loss.item()],
         "operations": counter.get_total_flops(),
     }

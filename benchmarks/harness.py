@@ -22,6 +22,7 @@ from jidad.runs.record import library_versions
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 RUNS = ROOT / "runs" / "benchmarks"
+GENERATION = 2  # raise it when a change to training outdates the records; the report marks them
 
 _OWN = {
     "discounting-rivals": questions.discounting_rivals,
@@ -173,7 +174,8 @@ _COMMIT = _commit()  # as the code was when it was imported
 
 
 def _provenance() -> dict[str, Any]:
-    return {"hardware": hardware(), "versions": library_versions(), "commit": _COMMIT}
+    code = {"commit": _COMMIT, "generation": GENERATION}
+    return {"hardware": hardware(), "versions": library_versions(), **code}
 
 
 def write_record(name: str, measured: dict[str, Any]) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from harness import RESULTS, ROOT, Cell, read_record
+from harness import GENERATION, RESULTS, ROOT, Cell, read_record
 from published import BY_STEPS, DEPLOYMENT, FIVE_SEEDS, published
 from tables import PAPER_TABLES, TABLES
 
@@ -38,7 +38,15 @@ def cells_of(table: str) -> list[Cell]:
 
 
 def lower(estimate: dict[str, Any] | None) -> str:
-    return plus_minus(estimate["lower"], estimate["lower_se"]) if estimate else "not run"
+    if not estimate:
+        return "not run"
+    return plus_minus(estimate["lower"], estimate["lower_se"]) + estimate.get("mark", "")
+
+
+def mark(record: dict[str, Any]) -> str:
+    """A dagger, if an earlier version trained what the record measures."""
+    trained = record.get("cell", {}).get("steps") != 1
+    return "†" * (trained and record.get("generation", 1) < GENERATION)
 
 
 def duration(timing: dict[str, float]) -> str:
@@ -65,8 +73,10 @@ def task(cell: Cell) -> str:
 
 def estimate_of(cell: Cell) -> dict[str, Any] | None:
     record = read_record(cell.name)
-    estimate = record and record["estimate"]
-    return estimate["subsets"][cell.subset] if estimate and cell.subset else estimate
+    if record is None:
+        return None
+    estimate = record["estimate"]
+    return (estimate["subsets"][cell.subset] if cell.subset else estimate) | {"mark": mark(record)}
 
 
 def standard_errors_above(estimate: dict[str, Any], figure: tuple[float, float]) -> float:
@@ -90,7 +100,7 @@ def detailed(table: str) -> Rows:
             cell.seed,
             f"{record['steps']:,}",
             record["peak_gigabytes"],
-            f"{estimate['estimator']}, {estimate['histories']:,} by {estimate['contrastive']:,}",
+            estimator(estimate),
             lower(estimate),
             plus_minus(estimate["upper"], estimate["upper_se"]),
             BY_STEPS[cell.steps] if early else plus_minus(*published(cell) or (None, None)),
@@ -112,7 +122,7 @@ def by_seed(table: str) -> Rows:
     ]
     for first, group in itertools.groupby(TABLES[table], lambda cell: replace(cell, seed=0)):
         found = [record for cell in group if (record := read_record(cell.name))]
-        estimates = [record["estimate"] for record in found]
+        estimates = [record["estimate"] | {"mark": mark(record)} for record in found]
         shares = [share for record in found for share in record.get("coverage", {}).values()]
         calls = f", {first.simulations:,} calls" if first.simulations else ""
         yield [
@@ -126,6 +136,37 @@ def by_seed(table: str) -> Rows:
             max((record["peak_gigabytes"] for record in found), default=""),
             ", ".join(sorted({str(record["hardware"]["cores"]) for record in found})),
         ]
+
+
+def luck() -> Rows:
+    yield ["Task", "Budget", "Estimator", "Seeds", "Lower, by seed", "Largest error", "Mean"]
+    for first, group in itertools.groupby(TABLES["luck"], lambda cell: replace(cell, seed=0)):
+        found = {cell.seed: estimate for cell in group if (estimate := estimate_of(cell))}
+        if estimates := list(found.values()):
+            yield [
+                task(first),
+                budget(first),
+                estimator(estimates[0]),
+                f"{min(found)} to {max(found)}",
+                each_seed(estimates, 3),
+                f"{max(estimate['lower_se'] for estimate in estimates):.3f}",
+                between_seeds(estimates),
+            ]
+
+
+def estimator(estimate: dict[str, Any]) -> str:
+    return f"{estimate['estimator']}, {estimate['histories']:,} by {estimate['contrastive']:,}"
+
+
+def each_seed(estimates: list[dict[str, Any]], digits: int) -> str:
+    return ", ".join(f"{e['lower']:.{digits}f}{e['mark']}" for e in estimates)
+
+
+def between_seeds(estimates: list[dict[str, Any]]) -> str:
+    values = [estimate["lower"] for estimate in estimates]
+    if len(values) < 2:
+        return ""
+    return plus_minus(statistics.mean(values), statistics.stdev(values) / len(values) ** 0.5)
 
 
 def beside_published(cell: Cell) -> str:
@@ -167,15 +208,9 @@ def five_seeds() -> Rows:
     yield ["Method", "Each seed", "Mean", "Published mean"]
     for name, group in itertools.groupby(cells_of("seeds"), method):
         cells = list(group)
-        estimates = [estimate_of(cell) for cell in cells]
-        values = [estimate["lower"] for estimate in estimates if estimate]
-        each = ", ".join(f"{e['lower']:.2f}" if e else "not run" for e in estimates)
-        mean = ""
-        if len(values) == 5:
-            mean = plus_minus(
-                statistics.mean(values), statistics.stdev(values) / len(values) ** 0.5
-            )
-        yield [name, each, mean, plus_minus(*FIVE_SEEDS.get(cells[0].label, (None, None)))]
+        estimates = [estimate for cell in cells if (estimate := estimate_of(cell))]
+        theirs = plus_minus(*FIVE_SEEDS.get(cells[0].label, (None, None)))
+        yield [name, each_seed(estimates, 2), between_seeds(estimates), theirs]
 
 
 def records(prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -295,13 +330,15 @@ def deployment() -> Rows:
 
 
 def pytorch() -> Rows:
-    yield ["Model", "GFLOP", "jidad", "PyTorch", "Speed-up", "jidad's share", "PyTorch's share"]
+    yield ["Model", "GFLOP", "jidad", "PyTorch", "Speed-up", "jidad's share", "PyTorch's share",
+           "jidad compiles in"]  # fmt: skip
     for _, record in records("pytorch"):
         for name, race in record["models"].items():
             ours, theirs, work = race["jidad"], race["pytorch"], race["operations"]
             shares = [f"{work / t['seconds'] / record['rate']:.0%}" for t in (ours, theirs)]
             ratio = f"{theirs['seconds'] / ours['seconds']:.2f}"
-            yield [name, f"{work / 1e9:.1f}", duration(ours), duration(theirs), ratio, *shares]
+            times, wait = (duration(ours), duration(theirs)), duration(race["compilation"])
+            yield [name, f"{work / 1e9:.1f}", *times, ratio, *shares, wait]
 
 
 def pyro() -> Rows:
@@ -329,14 +366,14 @@ def hardware() -> Rows:
 def rewritten(page: str) -> str:
     """The page with each table that follows a `<!-- name -->` line made afresh."""
     tables = {name: grid(name) for name in TABLES}
-    tables |= {name: detailed(name) for name in ("defaults", "fixed", "methods", "long")}
-    tables |= {name: by_seed(name) for name in ("simulators", "questions", "ces")}
+    tables |= {name: detailed(name) for name in ("defaults", "ces", "fixed", "methods", "long")}
+    tables |= {name: by_seed(name) for name in ("simulators", "questions")}
     tables |= {"time": against_time(), "seeds": five_seeds()}
     for rows in (own, coverage, single_count, speed, deployment, pytorch, pyro, growth, hardware):
         tables[rows.__name__] = rows()
     tables |= {
         rows.__name__: rows()
-        for rows in (real_data, at_the_bench, replanning, exported, questplus, closed_form)
+        for rows in (luck, real_data, at_the_bench, replanning, exported, questplus, closed_form)
     }
     return re.sub(
         r"<!-- (\w+) -->\n(\|.*\n)*", lambda m: f"<!-- {m[1]} -->\n{markdown(tables[m[1]])}", page

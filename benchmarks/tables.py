@@ -25,9 +25,9 @@ def seeds(cell: Cell, count: int = 3) -> list[Cell]:
     return [replace(cell, seed=seed) for seed in range(count)]
 
 
-def untuned(cell: Cell, count: int = 5) -> list[Cell]:
-    """The recipe is tuned on seed 0 alone."""
-    return seeds(cell, count + 1)[1:]
+def untuned(cell: Cell, count: int = 5, first: int = 1) -> list[Cell]:
+    """The recipe is tuned on seed 0, and for pharmacokinetics on seeds 1 and 2 as well."""
+    return seeds(cell, first + count)[first:]
 
 
 def with_greedy(cell: Cell, histories: int = 8192) -> list[Cell]:
@@ -86,7 +86,7 @@ TABLES = {
         *untuned(LOCATION),
         *untuned(replace(TIGHT, horizon=30, minutes=10), 3),
         *untuned(replace(LOCATION, arguments={"dimensions": 10}, **MANY)),
-        *untuned(DOSING),
+        *untuned(replace(DOSING, histories=65_536, contrastive=10_000), first=3),
     ],
     "fixed": [
         *grid([LOCATION, DOSING, PENDULUM, DISCOUNTING], "random"),

@@ -48,6 +48,12 @@ def folder(three, tmp_path):
     return shutil.copytree(three, tmp_path / "run")
 
 
+@pytest.mark.parametrize(("timed", "times"), [(True, [20]), (False, list(range(3, 30, 3)))])
+def test_a_short_timed_run_is_spared_a_checkpoint_at_each_tenth(tmp_path, timed, times):
+    saver = Saver(tmp_path)
+    assert [second for second in range(31) if saver.due(second, second / 30, timed)] == times
+
+
 def test_everything_is_on_the_disk_before_the_record_names_it(run, folder, monkeypatch):
     synced, swaps, fsync, replace = set(), [], os.fsync, Path.replace
 

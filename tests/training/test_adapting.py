@@ -90,6 +90,15 @@ def test_the_first_plan_alone_finds_the_best_static_designs():
     assert abs(designs - BEST_DESIGN).max() < 0.5
 
 
+def test_an_untrained_policy_follows_the_first_plan_despite_its_anchors():
+    recipe = jidad.fast_recipe(bump, 2).replace(learning_rate=1e-9)
+    run = jidad.train(bump, 2, steps=1, recipe=recipe, progress=False)
+    space = bump.design_space
+    planned = space.constrain(first_plan(bump, run.task), space.origin())
+    designs = rollouts(bump, run.policy, 64)[1].designs
+    np.testing.assert_allclose(designs.mean(axis=0), planned, atol=0.15)
+
+
 def rounded(key, theta, design):
     return jax.numpy.round(4 * spotlight.simulate(key, theta, design))
 

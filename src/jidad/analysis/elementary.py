@@ -5,6 +5,7 @@ instructions, and its power calls the C library for each element. Neither of the
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -39,4 +40,5 @@ def power(x: Float32[Array, "*shape"], y: Float32[Array, "*shape"]) -> Float32[A
     return jnp.where(real, jnp.where(odd & jnp.signbit(x), -size, size), jnp.nan)
 
 
-QUICKER = {"log": log, "pow": power}  # by the names of the primitives that they replace
+# By the names of the primitives that they replace.
+QUICKER: dict[str, Callable[..., Array]] = {"log": log, "pow": power}

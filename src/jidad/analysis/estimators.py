@@ -8,6 +8,7 @@ With the target held at its true value, the same sum bounds what the history say
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -110,6 +111,7 @@ def contrast(
 
     def add_chunk(index: Array, total: Array) -> Array:
         chunk_key = jax.random.fold_in(key, index)
+        weigh: Callable[[_Row, Any], Array]
         if how.adaptive or how.hold == "condition":
             # Histories share the noise behind their draws, which leaves each one's bound valid.
             weigh, draws = scorer.proposed, chunk_key

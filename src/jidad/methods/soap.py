@@ -46,7 +46,8 @@ def scale_by_soap(memory: float = 0.95, period: int = 32) -> optax.GradientTrans
             due, _realigned, lambda _, *kept: kept, covariances, state.axes, state.adam.mu
         )
         scaled, moments = adam.update(_into(axes, gradients), state.adam._replace(mu=mean))
-        return tree.unflatten([_out_of(axes, scaled)]), SoapState(moments, covariances, axes)
+        direction = jax.tree.unflatten(tree, [_out_of(axes, scaled)])
+        return direction, SoapState(moments, covariances, axes)
 
     return optax.GradientTransformation(init, update)
 

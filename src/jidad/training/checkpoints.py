@@ -26,10 +26,14 @@ class Saver:
     def __exit__(self, *error: object) -> None:
         self._thread.shutdown()  # the folder must stay claimed until the last write ends
 
-    def due(self, seconds: float, fraction: float) -> bool:
-        """True once for each tenth of the budget, and after each stretch of time."""
+    def due(self, seconds: float, fraction: float, timed: bool) -> bool:
+        """True after each stretch of time, and once for each tenth of a budget of steps.
+
+        Ten writes would take a sixth of the steps from a `timed` budget of half a minute.
+        """
         tenth = int(10 * fraction)
-        if not self.folder or (tenth == self._tenth and seconds < self._seconds + _SECONDS):
+        milestone = tenth != self._tenth and not timed
+        if not self.folder or not (milestone or seconds >= self._seconds + _SECONDS):
             return False
         self._seconds, self._tenth = seconds, tenth
         return tenth < 10

@@ -78,7 +78,7 @@ class Loop:
             progress = supervisor.progress
             if signal:
                 self._stop(int(signal))
-            if self.saver.due(now, progress.fraction):
+            if self.saver.due(now, progress.fraction, bool(self.record.budget.minutes)):
                 self.saver.begin(self._snapshot())
             if progress.current is None:
                 if rounds and rounds.due(progress.fraction):
