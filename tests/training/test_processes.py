@@ -69,7 +69,7 @@ def test_a_run_that_is_killed_in_mid_save_and_then_stopped_ends_bit_for_bit(tmp_
     with pytest.warns(jidad.JidadWarning, match="only .*% trained"):
         assert killed_at < jidad.load(folder).steps < 3000
 
-    options = {"steps": 3000, "recipe": TINY, "progress": False}
+    options = {"steps": 3000, "recipe": TINY.replace(hasty=True), "progress": False}
     resumed = jidad.train(bump, 2, out=folder, resume=True, **options)
     assert (weights(resumed) == weights(jidad.train(bump, 2, **options))).all()
     assert len(list(folder.glob("weights-*"))) == 1
