@@ -5,6 +5,7 @@
 `evaluation` and `live` use the location-finding run that `run.py defaults` trains first.
 """
 
+import compileall
 import functools
 import os
 import subprocess
@@ -167,6 +168,8 @@ def main(*names: str) -> None:
     }
     if unknown := set(names) - set(parts):
         raise SystemExit(f"Unknown {sorted(unknown)}. Choose from: {', '.join(parts)}.")
+    # pip writes bytecode when it installs a package, as it did for JAX. A clone may have none.
+    compileall.compile_dir(Path(jidad.__file__).parent, quiet=1)
     for name in names or parts:
         write_record(f"speed_{name}", {"timings": parts[name]()})
 
