@@ -1,5 +1,6 @@
 """The default recipe, sized for a model. `docs/recipes.md` gives the reasons."""
 
+import dataclasses
 import math
 
 import jax
@@ -9,6 +10,7 @@ from jidad.methods.recipes import EncoderRecipe, Recipe
 from jidad.problem.model import BaseModel
 
 _NARROW = 32  # numbers in the encoder's state, which must have room for the parameters
+_SHORT = 10  # steps; over more, what speeds a short experiment up often traps its policy
 _MEANS = 80  # in the posterior, over all its components
 _SMALL_DESIGN = 3  # numbers; anchors in a larger one crowd out the encoder's other inputs
 
@@ -18,7 +20,7 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
 
     Args:
         model: its numbers of parameters and of design variables set some sizes.
-        horizon: the number of steps in an experiment.
+        horizon: the number of steps in an experiment. Above 10, the recipe is more cautious.
         wide: whether to double the networks' widths, which pays on a long budget.
 
     Example:
@@ -28,16 +30,22 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
     """
     require_count("horizon", horizon)
     parameters = _parameter_count(model)
-    wide = wide or parameters > _NARROW
+    short = horizon <= _SHORT
+    wide = wide or parameters > (_NARROW if short else _NARROW // 4)
     width = 2 * _NARROW if wide else _NARROW
-    anchors = 8 if math.prod(model.design_space.free_shape) <= _SMALL_DESIGN else 4
-    return Recipe(
-        encoder=EncoderRecipe(hidden=(2 * width,), width=width, anchors=anchors),
+    recipe = Recipe(
+        encoder=EncoderRecipe(hidden=(2 * width,), width=width, anchors=4),
         head_hidden=(2 * width, 2 * width),
-        components=next((count for count in (16, 8) if count * parameters <= _MEANS), 4),
-        optimiser="soap",
         # A change to the weights acts at every step of a rollout, so long ones need a lower rate.
         learning_rate=min(3e-3 if wide else 5e-3, 0.09 / horizon),
+    )
+    if not short:
+        return recipe
+    anchors = 8 if math.prod(model.design_space.free_shape) <= _SMALL_DESIGN else 4
+    return recipe.replace(
+        encoder=dataclasses.replace(recipe.encoder, anchors=anchors),
+        components=next((count for count in (16, 8) if count * parameters <= _MEANS), 4),
+        optimiser="soap",
         free_first=True,
         patient=True,
     )
