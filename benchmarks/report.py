@@ -147,7 +147,7 @@ def luck() -> Rows:
                 task(first),
                 budget(first),
                 estimator(estimates[0]),
-                f"{min(found)} to {max(found)}",
+                ", ".join(map(str, found)),
                 each_seed(estimates, 3),
                 f"{max(estimate['lower_se'] for estimate in estimates):.3f}",
                 between_seeds(estimates),

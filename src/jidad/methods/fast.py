@@ -10,7 +10,7 @@ from jidad.methods.recipes import EncoderRecipe, Recipe
 from jidad.problem.model import BaseModel
 
 _NARROW = 32  # numbers in the encoder's state, which must have room for the parameters
-_SHORT = 10  # steps; over more, what speeds a short experiment up often traps its policy
+_SHORT = 10  # steps; over more, the settings that speed training up are not reliably better
 _MEANS = 80  # in the posterior, over all its components
 _SMALL_DESIGN = 3  # numbers; anchors in a larger one crowd out the encoder's other inputs
 
