@@ -11,6 +11,7 @@ from jidad.problem.model import BaseModel
 
 _NARROW = 32  # numbers in the encoder's state, which must have room for the parameters
 _SHORT = 10  # steps; over more, the settings that speed training up are not reliably better
+_FEW = 8  # parameters; a longer experiment with more gets wide networks
 _MEANS = 80  # in the posterior, over all its components
 _SMALL_DESIGN = 3  # numbers; anchors in a larger one crowd out the encoder's other inputs
 
@@ -31,7 +32,7 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
     require_count("horizon", horizon)
     parameters = _parameter_count(model)
     short = horizon <= _SHORT
-    wide = wide or parameters > (_NARROW if short else _NARROW // 4)
+    wide = wide or parameters > (_NARROW if short else _FEW)
     width = 2 * _NARROW if wide else _NARROW
     recipe = Recipe(
         encoder=EncoderRecipe(hidden=(2 * width,), width=width, anchors=4),
