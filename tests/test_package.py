@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -17,11 +18,13 @@ import jidad
 from jidad.cli import app
 from jidad.problem.model import BaseModel
 from jidad.problem.supports import Described
+from released import originals
 from toys import TINY
 
 ROOT = Path(__file__).parent.parent
 RELEASED = ROOT / "tests" / "released"
 PINNED = RELEASED / "interface.txt"
+slow = pytest.mark.slow
 
 
 MADE_BY_JIDAD = (jidad.Run, jidad.Experiment, jidad.Posterior, jidad.Interrupted)
@@ -115,6 +118,46 @@ def test_an_unfinished_run_of_format_1_resumes_to_where_it_would_have_gone(tmp_p
     assert live.ask() == pytest.approx(expected["first"], rel=1e-3)
     live.tell(10.0)
     assert live.ask() == pytest.approx(expected["second"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "options", "known", "outcome"),
+    [
+        ("unfinished-2", originals.quiz, originals.QUIZ, {"age": 30}, True),
+        pytest.param(
+            "unfinished-2-black-box", originals.decay, originals.DECAY, None, 0.4, marks=slow
+        ),
+    ],
+)
+def test_an_unfinished_run_of_format_2_resumes_to_where_it_would_have_gone(
+    tmp_path, name, model, options, known, outcome
+):
+    folder = shutil.copytree(RELEASED / name, tmp_path / "run")
+    expected = json.loads((RELEASED / f"{name}.json").read_text())
+    live = jidad.train(model, out=folder, resume=True, progress=False, **options).start(known=known)
+    assert live.ask() == pytest.approx(expected["first"], rel=1e-3)
+    live.tell(outcome)
+    assert live.ask() == pytest.approx(expected["second"], rel=1e-3)
+
+
+def test_a_replanned_run_of_format_2_still_serves_its_history_alone():
+    expected = json.loads((RELEASED / "replanned-2.json").read_text())
+    run = jidad.load(RELEASED / "replanned-2")
+    live = run.start(jidad.History([expected["used"]], [True]), known={"age": 30})
+    assert live.ask() == pytest.approx(expected["second"], rel=1e-4)
+    with pytest.raises(jidad.JidadError, match="serves no other"):
+        run.start(known={"age": 30})
+
+
+@pytest.mark.parametrize("program", ["its own", "today's"])
+def test_an_export_of_format_1_still_runs(program, tmp_path):
+    folder, expected = RELEASED / "export-1", json.loads((RELEASED / "export-1.json").read_text())
+    home = folder if program == "its own" else jidad.load(RELEASED / "run-1").export(tmp_path)
+    live = runpy.run_path(home / "jidad_policy.py")["Policy"](folder).start({"age": 30})
+    assert live.ask() == pytest.approx(expected["first"], rel=1e-4)
+    live.tell(True)
+    assert live.ask() == pytest.approx(expected["second"], rel=1e-4)
+    assert live.posterior().mean() == pytest.approx(expected["mean"], rel=1e-3)
 
 
 def pip(*arguments):

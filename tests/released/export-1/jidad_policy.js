@@ -1,0 +1,393 @@
+/**
+ * A policy that jidad trained and exported, for the browser. It runs on onnxruntime-web.
+ *
+ *     const policy = await Policy.load(ort, "./");
+ *     const experiment = await policy.start();
+ *     while (!experiment.done) await experiment.tell(await measure(experiment.ask()));
+ *     console.log((await experiment.posterior()).intervals());
+ */
+
+const LARGEST = 3.4028234e38;
+const TURN = 2 * Math.PI;
+const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+const ANSWERS = [/^(no?|false)$/i, /^(y|yes|true)$/i];
+
+/** Input that cannot be used. `column` is the one at fault, if any, and `reason` says why. */
+export class Refusal extends Error {
+  constructor(reason, column = null) {
+    super(column ? `${column.name}: ${reason}.` : `${reason}.`);
+    Object.assign(this, { name: "Refusal", reason, column });
+  }
+}
+
+export class Policy {
+  /**
+   * @param ort the onnxruntime-web module.
+   * @param folder the address of the exported folder, or a function from a file's name to its bytes.
+   */
+  static async load(ort, folder = new URL(".", import.meta.url)) {
+    const read = typeof folder === "function" ? folder : (name) => download(folder, name);
+    const about = JSON.parse(new TextDecoder().decode(await read("policy.json")));
+    if (about.format !== 1) throw new Error("Use the jidad_policy.js that came with this policy.");
+    const wanted = { policy: 1, start: about.known.length, posterior: about.parameters.length };
+    const sessions = {};
+    for (const name of Object.keys(wanted).filter((name) => wanted[name])) {
+      const options = { executionProviders: ["wasm"], logSeverityLevel: 3 };
+      sessions[name] = await ort.InferenceSession.create(await read(`${name}.onnx`), options);
+    }
+    return Object.assign(new Policy(), { ort, about, sessions });
+  }
+
+  /** A new experiment. `known` gives the model's known values by name, if it has any. */
+  async start(known = {}) {
+    const { about } = this;
+    const values = read(about, "known", known);
+    if (!values.length) return new Experiment(this, values, about.first_state, about.first_design);
+    const first = await this.run("start", { known: values });
+    return new Experiment(this, values, first.first_state, first.first_design);
+  }
+
+  /** The outputs of one ONNX file, by name. */
+  async run(graph, inputs) {
+    const tensor = ([name, values]) => {
+      const shape = name === "noise" ? this.about.noise_shape : [values.length];
+      return [name, new this.ort.Tensor("float32", Float32Array.from(values), shape)];
+    };
+    const tensors = Object.fromEntries(Object.entries(inputs).map(tensor));
+    const outputs = await this.sessions[graph].run(tensors);
+    return Object.fromEntries(Object.entries(outputs).map(([name, { data }]) => [name, data]));
+  }
+}
+
+/** One experiment under way. What it refuses throws a `Refusal`, and changes nothing. */
+export class Experiment {
+  #policy;
+  #positions;
+  #busy = false;
+  /** For each step, the design and then the outcome. A label is its index; NaN is lost. */
+  rows = [];
+
+  constructor(policy, known, state, design) {
+    this.#policy = policy;
+    this.#positions = [{ state, design, unusual: [] }];
+    this.known = known;
+    this.horizon = policy.about.horizon;
+  }
+
+  /** The number of the next step, counting from 1. */
+  get step() {
+    return this.rows.length + 1;
+  }
+
+  get done() {
+    return this.rows.length === this.horizon;
+  }
+
+  /** For each step, the names of the columns that were unlike what training saw. */
+  get flags() {
+    return this.#positions.slice(1).map((position) => position.unusual);
+  }
+
+  get unusual() {
+    return this.flags.some((names) => names.length > 0);
+  }
+
+  /** The next design as one number for each column. */
+  get asked() {
+    this.#requireIdle();
+    if (this.done) throw new Refusal(`The experiment is complete, at ${this.horizon} steps`);
+    const { design } = this.#positions.at(-1);
+    return this.#policy.about.design.map((column, i) => exact(column, design[i]));
+  }
+
+  /** The next design, in the model's units: a number, a label, an array or an object of these. */
+  ask() {
+    const { design, design_form: form } = this.#policy.about;
+    const values = this.asked.map((value, i) => design[i].labels[value] ?? value);
+    const parts = places(form).map(([f, ...at]) => [f.name, nest(values.slice(...at), f.shape)]);
+    return form[0].name === null ? parts[0][1] : Object.fromEntries(parts);
+  }
+
+  /**
+   * Records an outcome, and the `design` really used if it was not the one asked for.
+   * A reading that was lost is `null`. One beyond a limit may be given as "<0.5".
+   */
+  async tell(outcome, design = undefined) {
+    const { about } = this.#policy;
+    let used = this.asked;
+    if (design !== undefined && design !== null) {
+      used = read(about, "design", design);
+      requireAllowed(about, used, this.rows);
+    }
+    const seen = read(about, "outcome", outcome);
+    const inputs = { state: this.#positions.at(-1).state, design: used, outcome: seen };
+    this.#busy = true;
+    try {
+      const later = await this.#policy.run("policy", inputs);
+      const odd = about.outcome.filter((_, i) => later.unusual[i + 1]);
+      const unusual = [...(later.unusual[0] ? about.design : []), ...odd].map(({ name }) => name);
+      this.#positions.push({ state: later.next_state, design: later.next_design, unusual });
+      this.rows.push([...used, ...seen]);
+    } finally {
+      this.#busy = false;
+    }
+  }
+
+  /** Takes back the last step, and returns its row. */
+  undo() {
+    this.#requireIdle();
+    if (!this.rows.length) throw new Refusal("There is no step to undo");
+    this.#positions.pop();
+    return this.rows.pop();
+  }
+
+  /** The learnt posterior, from at least `draws` draws, after the first `steps` outcomes. */
+  async posterior({ draws = 20000, steps = this.rows.length } = {}) {
+    this.#requireIdle();
+    const { parameters, noise_shape: shape } = this.#policy.about;
+    if (!parameters.length) throw new Refusal("This run learnt no posterior; use `jidad infer`");
+    if (!(draws >= 2 && draws < 1e8)) throw new Refusal(`${draws} is not a number of draws`);
+    if (!this.#positions[steps]) throw new Refusal(`There is no step ${steps}`);
+    const { state } = this.#positions[steps];
+    const columns = parameters.map(() => []);
+    const normal = normals();
+    while (columns[0].length < draws) {
+      const noise = Float32Array.from({ length: shape[0] * shape[1] }, normal);
+      const table = (await this.#policy.run("posterior", { state, noise })).draws;
+      for (let i = 0; i < table.length; i++) columns[i % columns.length].push(table[i]);
+    }
+    return new Posterior(parameters, columns);
+  }
+
+  #requireIdle() {
+    if (this.#busy) throw new Refusal("The last outcome is still being taken in; await tell()");
+  }
+}
+
+/** Draws and their summaries, each by name. A rival's parameters take their model to be true. */
+export class Posterior {
+  #marginals;
+
+  constructor(parameters, columns) {
+    this.draws = Object.fromEntries(parameters.map(({ name }, i) => [name, columns[i]]));
+    this.#marginals = parameters.map((column, i) => marginal(column, columns[i]));
+  }
+
+  mean() {
+    return this.#each(({ mean }) => mean);
+  }
+
+  sd() {
+    return this.#each(({ sd }) => sd);
+  }
+
+  /** The draws that apply, in order. Those of an angle lie within half a turn of its mean. */
+  sorted() {
+    return this.#each(({ sorted }) => sorted);
+  }
+
+  quantile(share) {
+    if (!(share >= 0 && share <= 1)) throw new Refusal("A quantile must be between 0 and 1");
+    return this.#each(({ sorted }) => quantile(sorted, share));
+  }
+
+  /** Central credible intervals. */
+  intervals(probability = 0.9) {
+    if (!(probability > 0 && probability < 1)) throw new Refusal("Give a probability, such as 0.9");
+    const shares = [(1 - probability) / 2, (1 + probability) / 2];
+    return this.#each(({ sorted }) => shares.map((share) => quantile(sorted, share)));
+  }
+
+  /** The probability of each value of a discrete parameter, by label if it has labels. */
+  probabilities(name) {
+    const { column, sorted } = this.#marginals.find(({ column }) => column.name === name) ?? {};
+    if (!column?.values.length) throw new Refusal(`${name} is not a discrete parameter`);
+    const share = (value) => sorted.filter((draw) => close(draw, value)).length / sorted.length;
+    return Object.fromEntries(column.values.map((v) => [column.labels[v] ?? v, share(v)]));
+  }
+
+  #each(summary) {
+    return Object.fromEntries(this.#marginals.map((one) => [one.column.name, summary(one)]));
+  }
+}
+
+/** The index of the label that a text names, or -1. Case counts only where it tells two apart. */
+export function labelIndex({ labels }, text) {
+  if (labels.includes(text)) return labels.indexOf(text);
+  const alike = labels.filter((label) => label.trim().toLowerCase() === text.trim().toLowerCase());
+  return alike.length === 1 ? labels.indexOf(alike[0]) : -1;
+}
+
+async function download(folder, name) {
+  const address = new URL(name, new URL(`${folder}`.replace(/\/?$/, "/"), location.href));
+  const response = await fetch(address);
+  if (!response.ok) throw new Error(`Cannot load ${address}: ${response.status}.`);
+  return new Uint8Array(await response.arrayBuffer());
+}
+
+function places(form) {
+  let end = 0;
+  return form.map((field) => {
+    end += field.size;
+    return [field, end - field.size, end];
+  });
+}
+
+function nest(values, [length, ...rest]) {
+  if (length === undefined) return values[0];
+  const size = values.length / length;
+  return Array.from({ length }, (_, i) => nest(values.slice(i * size, (i + 1) * size), rest));
+}
+
+function read(about, role, given) {
+  const columns = about[role];
+  const row = cells(role, columns, about[`${role}_form`], given);
+  if (role === "outcome") return row.map((cell, i) => reading(columns[i], cell, about.takes_lost));
+  return row.map((cell, i) => checked(columns[i], number(columns[i], cell)));
+}
+
+/** One value for each column, from an array, or from an object by entry or by column. */
+function cells(role, columns, form, given) {
+  const names = columns.map(({ name }) => name);
+  const refusal = () => new Refusal(`Give as the ${role}: ${names.join(", ") || "nothing"}`);
+  if (given === null) return names.map(() => null);
+  if (typeof given === "object" && !(Symbol.iterator in given)) {
+    const has = (keys) =>
+      keys.length === Object.keys(given).length && keys.every((key) => Object.hasOwn(given, key));
+    if (has(names)) return names.map((name) => given[name]);
+    if (!has(form.map(({ name }) => name))) throw refusal();
+    const part = ([field, ...at]) => cells(role, columns.slice(...at), [field], given[field.name]);
+    return places(form).flatMap(part);
+  }
+  const flat = typeof given === "object" ? [...given].flat(Infinity) : [given];
+  if (flat.length !== names.length) throw refusal();
+  return flat;
+}
+
+function number(column, cell) {
+  const { labels, values } = column;
+  if (typeof cell === "string") {
+    if (labelIndex(column, cell) >= 0) return labelIndex(column, cell);
+    const answer = ANSWERS.findIndex((pattern) => pattern.test(cell.trim()));
+    if (`${values}` === "0,1" && answer >= 0) return answer;
+    // A model's own number may stand for its label, unless a label could be taken for one.
+    const coded = values.length && !labels.some((label) => NUMBER.test(label.trim()));
+    if (NUMBER.test(cell.trim()) && (coded || !labels.length)) return Number(cell);
+  } else if (["number", "boolean"].includes(typeof cell) && (values.length || !labels.length)) {
+    return Number(cell);
+  }
+  const fault = labels.length ? `none of ${labels.join(", ")}` : "not a number. Give digits alone";
+  throw new Refusal(`"${String(cell).slice(0, 40)}" is ${fault}`, column);
+}
+
+function reading(column, cell, takesLost) {
+  const text = typeof cell === "string" && labelIndex(column, cell) < 0 ? cell.trim() : "";
+  if (cell === null || /^(#?n\/?a|lost|missing|\.)$/i.test(text)) {
+    if (takesLost) return Number.NaN;
+    throw new Refusal("this run was not trained with lost readings. Measure it again", column);
+  }
+  const [low, high] = column.limits;
+  const [, sign, stated] = text.match(/^([<≤>≥])=?\s*(.+)$/) ?? [];
+  const below = /^(b(lq|ql|loq|lod|dl)|<\s*(l?loq|lod))$/i.test(text);
+  const named = below || /^(a(lq|ql|loq)|>\s*u?loq)$/i.test(text);
+  if (sign || named) {
+    const [side, limit] = below || "<≤".includes(sign) ? ["lower", low] : ["upper", high];
+    if (limit !== null && (named || close(number(column, stated), limit))) return limit;
+    const fault = limit === null ? `has no ${side} limit` : `has the ${side} limit ${limit}`;
+    throw new Refusal(`"${text.slice(0, 40)}" is censored, but the model ${fault}`, column);
+  }
+  const value = number(column, cell);
+  if (low !== null && value <= low && value >= -LARGEST) return low;
+  return high !== null && value >= high && value <= LARGEST ? high : checked(column, value);
+}
+
+function checked(column, value) {
+  const { low, high, values, labels } = column;
+  const refuse = (fault) => {
+    throw new Refusal(`${value} is ${fault}`, column);
+  };
+  if (!(Math.abs(value) <= LARGEST)) refuse("not a usable number");
+  if (values.length && !values.some((allowed) => close(value, allowed))) {
+    refuse(`none of ${(labels.length ? labels : values).join(", ")}`);
+  }
+  if (column.whole && !Number.isInteger(value)) refuse("not a whole number");
+  if (low !== null && value < low && !close(value, low)) refuse(`below the least, ${low}`);
+  if (high !== null && value > high && !close(value, high)) refuse(`above the most, ${high}`);
+  return value;
+}
+
+function requireAllowed(about, design, rows) {
+  for (const [{ once, increasing }, start, end] of places(about.design_form)) {
+    const [column, now] = [about.design[start], design.slice(start, end)];
+    const earlier = rows.map((row) => row.slice(start, end));
+    const copies = (list) => list.filter((row) => row.every((v, i) => close(+v, now[i]))).length;
+    if (once && copies(once) > 0 && copies(once) <= copies(earlier)) {
+      throw new Refusal("this item was used before, and items may not repeat", column);
+    }
+    if (increasing && earlier.length && now[0] < column.high - increasing.slack / 2) {
+      const [last] = earlier.at(-1);
+      const by = increasing.gap ? ` by ${increasing.gap} or more` : "";
+      if (now[0] <= last || now[0] < last + increasing.gap - increasing.slack) {
+        throw new Refusal(`times must increase${by}; the last was ${last}`, column);
+      }
+    }
+  }
+}
+
+/** A listed design gets back the digits that 32 bits lost; any other sheds those it never had. */
+function exact({ levels, whole }, value) {
+  if (levels) return +levels.reduce((a, b) => (Math.abs(b - value) < Math.abs(a - value) ? b : a));
+  if (whole) return Math.round(value);
+  const short = [6, 7, 8, 9].map((digits) => Number(value.toPrecision(digits)));
+  return short.find((candidate) => Math.fround(candidate) === Math.fround(value));
+}
+
+function close(a, b) {
+  return Math.abs(a - b) <= 1e-6 * Math.abs(b);
+}
+
+/** Standard normals that are the same each time, so that a history always has one posterior. */
+function normals() {
+  let state = 2463534242;
+  const uniform = () => {
+    state ^= state << 13;
+    state ^= state >>> 17;
+    state ^= state << 5;
+    return (state >>> 0) / 2 ** 32;
+  };
+  return () => Math.sqrt(-2 * Math.log(uniform())) * Math.cos(TURN * uniform());
+}
+
+function quantile(sorted, share) {
+  return sorted[Math.max(Math.ceil(share * sorted.length) - 1, 0)] ?? Number.NaN;
+}
+
+/** As in jidad, a network's strays are drawn in first, since they would rule the moments. */
+function marginal(column, draws) {
+  const { low, high, circular } = column;
+  let sorted = Float64Array.from(draws.filter((draw) => !Number.isNaN(draw)));
+  const average = (of) => sorted.reduce((sum, draw) => sum + of(draw), 0) / sorted.length;
+  const angle = circular && Math.atan2(average(Math.sin), average(Math.cos));
+  const direction = angle - TURN * Math.floor((angle - low) / TURN);
+  sorted = sorted.map((v) => (circular ? v - TURN * Math.round((v - direction) / TURN) : v)).sort();
+  const log = (end, distance) => (end === null ? 0 : Math.log(Math.max(distance, 1e-300)));
+  const linear = circular || (low === null && high === null);
+  const free = linear ? sorted : sorted.map((v) => log(low, v - low) - log(high, high - v));
+  const [from, to] = [quantile(free, 0.02), quantile(free, 0.98)];
+  const offsets = (side) => free.map((value) => side * (value - (from + to) / 2));
+  const believed = (side) => count(offsets(side).sort(), 1.25 * (to - from));
+  const [least, most] = [sorted.at(-believed(-1)), sorted[believed(1) - 1]];
+  const kept = (draw) => (column.values.length ? draw : Math.min(Math.max(draw, least), most));
+  const mean = circular ? direction : average(kept);
+  if (!circular) return { column, sorted, mean, sd: average((v) => (kept(v) - mean) ** 2) ** 0.5 };
+  const length = Math.hypot(...[Math.cos, Math.sin].map((of) => average((v) => of(kept(v)))));
+  return { column, sorted, mean, sd: Math.sqrt(-2 * Math.log(Math.min(length, 1))) };
+}
+
+/** How many draws are believed: those up to the fence, or to the end of a mode clear of it. */
+function count(offsets, fence) {
+  const beyond = offsets.filter((offset) => offset > fence);
+  const [low, middle, high] = [0.25, 0.5, 0.75].map((share) => quantile(beyond, share));
+  const mode = beyond.length >= 0.004 * offsets.length && high - low < (middle - fence) / 2;
+  return offsets.filter((offset) => offset <= (mode ? middle + 4 * (high - low) : fence)).length;
+}
