@@ -18,14 +18,11 @@ import jax
 import numpy as np
 
 import jidad
-from harness import RESULTS, Cell, hardware, write_record
-from jidad.checks.verdicts import prepared
-from jidad.methods.bounds import BOUNDS
+from harness import RESULTS, Cell, hardware, step_timer, write_record
 from jidad.methods.catalogue import choose
 from jidad.models.catalogue import make_built_in
 from jidad.runtime.sharding import default_mesh
 from jidad.training.memory import require_plausible_size
-from jidad.training.stepper import Stepper
 from tables import DOSING, LOCATION, SIR
 
 TASKS = {cell.model: cell for cell in (LOCATION, DOSING, SIR)}
@@ -36,17 +33,9 @@ TIMING_SECONDS = 1.0  # for each batch that is tried
 def step_seconds(model: jidad.Model, horizon: int, recipe: jidad.Recipe) -> float:
     """The time of one training step on all the devices; infinite if it does not fit in memory."""
     settings, mesh = choose(model, horizon, "idad", None, recipe, 0), default_mesh()
-    model, report = prepared(model, horizon)
-    task = dataclasses.replace(report.task, marks_lost=True)
     try:
         require_plausible_size(settings, mesh)
-        stepper = Stepper(model, task, settings, mesh, BOUNDS[settings.bound])
-        state = stepper.fresh(0)
-
-        def pace(steps: int) -> float:
-            _, info, seconds = stepper.step(state, steps, rate=0.0, head_start=False)
-            return seconds / max(1, int(info.steps))
-
+        _, pace = step_timer(model, settings)
         pace(1)  # the first call loads the program
         steps = math.ceil(TIMING_SECONDS / 3 / pace(5))
         return min(pace(steps) for _ in range(3))

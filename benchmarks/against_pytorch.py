@@ -21,27 +21,26 @@ from torch.utils.flop_counter import FlopCounterMode
 import jidad
 from eager import SIMULATORS, Step
 from harness import write_record
-from jidad.methods.bounds import BOUNDS
 from jidad.methods.catalogue import build_networks, choose
-from jidad.methods.objectives import BoundObjective
-from jidad.methods.optimisers import optimiser_for
+from jidad.methods.objectives import Objective
+from jidad.methods.recipes import optimiser_for
 from jidad.runtime.compiling import step_options
 from timing import side_by_side, timed
 
 TASKS = {"location_finding": (10, ()), "pharmacokinetic": (5, ()), "sir": (5, (32, 2))}
 
 
-def draws(objective: BoundObjective, networks: Any, key: jax.Array, shape: Any) -> list[Any]:
+def draws(objective: Objective, networks: Any, key: jax.Array, shape: Any) -> list[Any]:
     """The theta, z and simulator noise that `objective` uses with this key."""
     task = networks.policy.task
 
     def one(key: jax.Array) -> tuple[jax.Array, ...]:
         keys = jax.random.split(key, task.horizon + 4)
-        theta = objective.model.sample_theta(keys[0])
+        theta = objective.problem.model.sample_theta(keys[0])
         noise = jax.vmap(lambda key: jax.random.normal(key, shape))(keys[4:])
         return theta, task.coordinates.encode(theta), noise
 
-    keys = jax.random.split(objective.batch_key(key), objective.recipe.batch)
+    keys = objective.keys(key)
     return [torch.tensor(np.array(part)) for part in jax.jit(jax.vmap(one))(keys)]
 
 
@@ -60,7 +59,7 @@ def race(name: str, repeats: int) -> dict[str, Any]:
     # An untrained critic scores all pairs alike, and any two versions would agree on a loss of 0.
     for mlp in (networks.critic.history_mlp, networks.critic.theta_mlp):
         mlp.layers[-1].kernel[...] *= 10
-    objective = BoundObjective(model, BOUNDS["infonce"], settings.recipe)
+    objective = Objective.of(jidad.check(model, horizon).problem, settings)
     theirs, inputs = Step(networks, SIMULATORS[name]), draws(objective, networks, key, shape)
 
     def loss(networks: Any) -> jax.Array:

@@ -37,7 +37,7 @@ def main() -> None:
                 for case, options in cases.items()
             }
             for source, correct in {"network": False, "corrected": True}.items()
-            if not correct or run.model.has_likelihood
+            if not correct or run.model.log_likelihood
         }
         write_record(
             f"coverage_{cell.model}", {"run": cell.name, "experiments": 2000, "coverage": coverage}

@@ -25,7 +25,7 @@ import numpy as np
 import jidad
 from harness import RUNS, read_record, write_record
 from jidad.models.catalogue import BUILT_IN, HORIZONS
-from jidad.rollouts import simulate
+from jidad.rollouts.scan import simulate
 
 EXPERIMENTS, REPEATS, STARTS = 8, 5000, 3
 TARGETS = {

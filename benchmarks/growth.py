@@ -6,16 +6,12 @@ python benchmarks/growth.py
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 import jidad
-from harness import ROOT, write_record
-from jidad.checks.trial import try_model
-from jidad.methods.bounds import BOUNDS
+from harness import ROOT, step_timer, write_record
 from jidad.methods.catalogue import choose
-from jidad.training.stepper import Stepper
 from timing import summary
 
 FACTORS = (1, 3, 10)
@@ -33,11 +29,8 @@ class Size:
         model = jidad.models.location_finding(dimensions=self.dimensions)
         recipe = jidad.fast_recipe(model, self.horizon).replace(batch=self.batch, remat=self.remat)
         settings = choose(model, self.horizon, "idad", None, recipe, seed=0)
-        stepper = Stepper(
-            model, try_model(model, self.horizon)[0].task, settings, None, BOUNDS[settings.bound]
-        )
-        state = jax.block_until_ready(stepper.fresh(0))
-        paces = [stepper.step(state, 10, 1.0, False)[2] / 10 for _ in range(9)][1:]
+        stepper, pace = step_timer(model, settings)
+        paces = [pace(10) for _ in range(9)][1:]
         memory = stepper.compiled(False).memory_analysis().temp_size_in_bytes
         return {**summary(paces), "megabytes": memory / 1e6}
 

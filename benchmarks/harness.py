@@ -7,6 +7,8 @@ import platform
 import resource
 import subprocess
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,14 @@ import jax
 import questions
 
 import jidad
-from jidad.methods.catalogue import choose
+from jidad.checks.simulators import simulator_of
+from jidad.methods.catalogue import Settings, choose, ready_for
+from jidad.methods.objectives import Objective
 from jidad.models.catalogue import make_built_in
+from jidad.optimisation.budgets import Budget
+from jidad.optimisation.fitting import Chunk
 from jidad.runs.record import library_versions
+from jidad.training.stepper import Stepper
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
@@ -118,7 +125,7 @@ class Cell:
             "steps": run.steps,
             "seconds": round(run.seconds, 1),
             "setbacks": run._record.progress.setbacks,
-            "peak_gigabytes": peak if model.plain else peak_gigabytes(),
+            "peak_gigabytes": peak if isinstance(model, jidad.BlackBox) else peak_gigabytes(),
             "simulations": run.simulations,
         }
         if self.calibrated:
@@ -139,6 +146,22 @@ class Cell:
             )
         make = getattr(black_boxes, self.model.replace("-", "_"))
         return make(batched=True) if self.source == "batched" else make()
+
+
+def step_timer(model: jidad.Model, settings: Settings) -> tuple[Stepper, Callable[[int], float]]:
+    """What `train` would step with; and a function of a number of steps that times one of them."""
+    simulator = simulator_of(model)
+    problem = ready_for(simulator.trial(settings.horizon).problem, settings)
+    source = simulator.source(settings.horizon, Budget(steps=1), None)
+    stepper = Stepper(Objective.of(problem, settings), source)
+    state = jax.block_until_ready(stepper.fresh(0))
+
+    def pace(steps: int) -> float:
+        began = time.perf_counter()
+        _, info = stepper.advance(state, Chunk(steps, 0.0, stepper.conditions(0.0)))
+        return (time.perf_counter() - began) / max(1, int(info.steps))
+
+    return stepper, pace
 
 
 def peak_gigabytes() -> float:

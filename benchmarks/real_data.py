@@ -20,7 +20,8 @@ from questions import gaussian
 
 import jidad
 from harness import RUNS, write_record
-from jidad.rollouts import Mishaps, simulate
+from jidad.rollouts.experimenters import Detouring, Experimenter, Losing
+from jidad.rollouts.scan import simulate
 
 CONCENTRATIONS = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
 SERIES = {
@@ -77,12 +78,13 @@ def coverage(run: jidad.Run, model: jidad.Model) -> dict[str, dict[str, float]]:
     rng, shape = np.random.default_rng(0), (EXPERIMENTS, run.horizon)
     top, always = model.design_space.high.item(), np.ones(shape, bool)
     series = np.linspace(top / run.horizon, top, run.horizon), top / 1.5 ** np.arange(run.horizon)
+    lost = np.random.default_rng(1).random(shape) < 0.2
     cases = {
-        "the policy": Mishaps(),
-        "even steps": Mishaps(schedule=series[0] * always, detours=always),
-        "dilutions": Mishaps(schedule=series[1] * always, detours=always),
-        "random designs": Mishaps(schedule=top * rng.random(shape), detours=always),
-        "a fifth lost": Mishaps(lost=rng.random(shape) < 0.2),
+        "the policy": Experimenter(),
+        "even steps": Detouring(Experimenter(), series[0] * always, always),
+        "dilutions": Detouring(Experimenter(), series[1] * always, always),
+        "random designs": Detouring(Experimenter(), top * rng.random(shape), always),
+        "a fifth lost": Losing(Experimenter(), lost),
     }
     networks, coordinates = run.networks, run.task.coordinates
 
@@ -93,9 +95,11 @@ def coverage(run: jidad.Run, model: jidad.Model) -> dict[str, dict[str, float]]:
         return (mixture.sample(key, 1000)[0] < coordinates.encode(theta)).mean(axis=0)
 
     found, keys = {}, jax.random.split(jax.random.key(1), EXPERIMENTS)
-    for case, mishaps in cases.items():
-        sample = simulate(jax.random.key(2), model, run.policy, EXPERIMENTS, mishaps)
-        by_name = zip(coordinates.columns, np.transpose(ranks(keys, *sample[:2])), strict=True)
+    for case, hands in cases.items():
+        theta, history, _ = simulate(jax.random.key(2), model, run.policy, EXPERIMENTS, hands)
+        if isinstance(hands, Losing):
+            history = history._replace(outcomes=np.where(lost, np.nan, history.outcomes))
+        by_name = zip(coordinates.columns, np.transpose(ranks(keys, theta, history)), strict=True)
         found[case] = jidad.Calibration({c.name: each for c, each in by_name}).coverage()
     return found
 

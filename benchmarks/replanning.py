@@ -16,7 +16,8 @@ import numpy as np
 import jidad
 from harness import RUNS, write_record
 from jidad.problem.likelihoods import log_likelihoods
-from jidad.rollouts import Mishaps, trajectory
+from jidad.rollouts.experimenters import Continuing, Experimenter
+from jidad.rollouts.scan import trajectory
 from tables import LOCATION
 
 TAKEN, CONTINUATIONS, CONTRASTIVE = 5, 2048, 30_000
@@ -24,11 +25,11 @@ TAKEN, CONTINUATIONS, CONTRASTIVE = 5, 2048, 30_000
 
 def gains(run: jidad.Run, history: jidad.History, thetas: jax.Array) -> np.ndarray:
     past = [rows.at[TAKEN:].set(np.nan) for rows in history]
-    mishaps = Mishaps(used=past[0], recorded=past[1])
+    hands = Continuing(Experimenter(), jidad.History(*past))
 
     def spce(row: tuple[jax.Array, jax.Array]) -> jax.Array:
         key, theta = row
-        path = trajectory(key, run.model, run.policy, run.horizon, theta=theta, mishaps=mishaps)
+        path = trajectory(key, run.model, run.policy, run.horizon, theta=theta, experimenter=hands)
         rest = jidad.History(*(rows[TAKEN:] for rows in path.history))
         scores = log_likelihoods(run.model, rest, thetas[CONTINUATIONS - 1 :].at[0].set(theta))
         return jidad.bounds.spce(scores[None])[0]

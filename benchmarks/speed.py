@@ -22,7 +22,7 @@ import numpy as np
 import jidad
 from harness import RUNS, peak_gigabytes, write_record
 from jidad.problem.likelihoods import log_likelihoods
-from jidad.rollouts import simulate
+from jidad.rollouts.scan import simulate
 from jidad.runtime.compiling import WIDE_VECTORS, accepted
 from tables import LOCATION, by
 from timing import side_by_side, summary, timed
@@ -70,7 +70,7 @@ def likelihood() -> dict[str, Any]:
     histories = simulate(jax.random.key(1), model, policy, 128).history
     ways = {
         "rewritten": lambda history: log_likelihoods(model, history, thetas),
-        "as written": lambda h: jax.vmap(model.history_log_likelihood, (None, 0))(h, thetas),
+        "as written": lambda h: jax.vmap(model.log_likelihood_terms, (None, 0))(h, thetas).sum(1),
     }
     compiled = [
         jax.jit(jax.vmap(way), compiler_options=accepted(WIDE_VECTORS)) for way in ways.values()

@@ -6,6 +6,7 @@ this takes a step of each on one device and on all, and prints how the two compa
 
 import dataclasses
 import json
+import re
 
 import distrax
 import jax
@@ -16,15 +17,15 @@ import optax
 from scipy import stats
 
 import jidad
-from jidad.methods.bounds import BOUNDS
+from jidad.checks.simulators import JaxSimulator
 from jidad.methods.catalogue import build_networks, choose
-from jidad.methods.gradients import gradient_for
-from jidad.methods.objectives import BoundObjective, Moment
+from jidad.methods.objectives import Conditions, Objective
 from jidad.models.catalogue import BUILT_IN
 from jidad.problem.history import History
-from jidad.problem.targets import as_target
+from jidad.problem.problem import Problem
+from jidad.problem.targets import fit_target
 from jidad.problem.task import fit_task
-from jidad.rollouts import replay
+from jidad.rollouts.scan import replay
 from jidad.runtime.sharding import default_mesh, replicate
 from toys import TINY, with_random_weights
 
@@ -32,7 +33,6 @@ KEY, HORIZON = jax.random.key(0), 2
 PLAIN = TINY.replace(batch=16, head_hidden=(), policy_hidden=())
 ANCHORED = PLAIN.replace(encoder=dataclasses.replace(TINY.encoder, anchors=2))
 ASCENT = optax.sgd(1.0)  # so that a step's change to the weights is its gradient
-MIDWAY = 1, 1.0, Moment(np.float32(0.5), np.False_, None, np.False_)  # steps, rate and moment
 DISCRETE = ["prey-population", "psychometric", "temporal-discounting"]
 
 
@@ -56,9 +56,9 @@ def side_by_side(names, with_likelihood=False):
 
     def log_likelihood(history, theta):
         return sum(
-            model.history_log_likelihood(
+            model.log_likelihood_terms(
                 History(history.designs[name], history.outcomes[f"{name} seen"]), own(name, theta)
-            )
+            ).sum()
             for name, model in models.items()
         )
 
@@ -84,7 +84,7 @@ def assay():
         level = signal * setting + jax.random.normal(key)
         return {"level": level, "trace": level * design["place"]}
 
-    model = jidad.Model(
+    return jidad.Model(
         prior={
             "tabulated": stats.gamma(2.0),
             "count": stats.binom(3, 0.4),
@@ -106,7 +106,6 @@ def assay():
         known=["weight"],
         limits={"level": (0.0, 4.0)},
     )
-    return model.variant(target=as_target(lambda theta: {"mean": theta["pair"].mean()}))
 
 
 def theories():
@@ -124,19 +123,18 @@ def theories():
         )
 
     curves = {"exponential": lambda x: jnp.exp(-x), "hyperbolic": lambda x: 1 / (1 + x)}
-    model = jidad.rivals({name: theory(curve) for name, curve in curves.items()})
-    return model.variant(target=as_target(["model"]))
+    return jidad.rivals({name: theory(curve) for name, curve in curves.items()})
 
 
 CASES = {
     "smooth built-in models": lambda: prepare(side_by_side(sorted(set(BUILT_IN) - set(DISCRETE)))),
     "discrete built-in models": lambda: prepare(side_by_side(DISCRETE, True), discrete=True),
-    "assay": lambda: prepare(assay(), ANCHORED),
-    "theories": lambda: prepare(theories(), discrete=True),
+    "assay": lambda: prepare(assay(), ANCHORED, target=lambda t: {"mean": t["pair"].mean()}),
+    "theories": lambda: prepare(theories(), discrete=True, target=["model"]),
 }
 
 
-def task_of(model, discrete):
+def problem_of(model, discrete, wanted):
     """What a trial run would find, in a fraction of its time."""
 
     def experiment(key):
@@ -145,17 +143,24 @@ def task_of(model, discrete):
         return theta, replay(key, model, theta, model.design_space.sample(design_key, HORIZON))
 
     draws = jax.device_get(jax.jit(jax.vmap(experiment))(jax.random.split(KEY, 512)))
-    return dataclasses.replace(fit_task(model, *draws, discrete), marks_lost=True)
+    task = fit_task(model, *draws, model.stated_form, model.outcome_columns, discrete)
+    target = fit_target(model, task.coordinates, draws[0], wanted)
+    task = dataclasses.replace(task.aimed_at(target), marks_lost=True)
+    return Problem(task, target, model.offers, JaxSimulator(model))
 
 
-def prepare(model, recipe=PLAIN, discrete=False):
+def prepare(model, recipe=PLAIN, discrete=False, target=None):
     """A state with small random weights, and the objective that `train` would give it."""
-    task, settings = task_of(model, discrete), choose(model, HORIZON, "idad", None, recipe, 0)
-    networks = with_random_weights(lambda: build_networks(KEY, task, settings))
+    problem = problem_of(model, discrete, target)
+    settings = choose(model, HORIZON, "idad", None, recipe, 0)
+    networks = with_random_weights(lambda: build_networks(KEY, problem.task, settings))
     networks = jax.tree.map(lambda leaf: np.asarray(leaf) / 2, networks)
-    parts = model, BOUNDS[settings.bound], recipe, gradient_for(task)
-    objective = BoundObjective(*parts, warms=task.aim is not None or model.stateful)
-    return jidad.init(KEY, networks, ASCENT), objective
+    return jidad.init(KEY, networks, ASCENT), Objective.of(problem, settings)
+
+
+def midway(objective):
+    """The steps, rate and conditions of a call of `step`."""
+    return 1, 1.0, Conditions(objective.problem.environment, np.float32(0.5), np.False_, np.False_)
 
 
 def calls_the_host(traced):
@@ -173,16 +178,16 @@ def compare(state, objective, mesh):
     bounds, gradients = [], []
     for devices in (None, mesh):
         placed, spread = replicate(devices, state), dataclasses.replace(objective, mesh=devices)
-        traced = jidad.step.trace(placed, spread, ASCENT, *MIDWAY)
+        traced = jidad.step.trace(placed, spread, ASCENT, *midway(objective))
         compiled = traced.lower().compile()
-        after, info = jax.device_get(compiled(placed, *MIDWAY))
+        after, info = jax.device_get(compiled(placed, *midway(objective)))
         bounds.append(float(info.bound))
         gradients.append(jax.tree.leaves(jax.tree.map(np.subtract, after.params, state.params)))
     # Each array is judged against its own size, so that the posterior's cannot hide the policy's.
     norm = np.linalg.norm
     errors = [norm(one - many) / (norm(one) + 1e-3) for one, many in zip(*gradients, strict=True)]
     return {
-        "gradient": repr(objective.gradient),
+        "gradient": re.sub(r"elements=\(.*?\), ", "", repr(objective.gradient)),
         "calls the host": calls_the_host(traced),
         "communicates": "all-reduce" in compiled.as_text(),
         "bounds": bounds,

@@ -1,6 +1,7 @@
 """What `test_processes.py` runs in processes of its own."""
 
 import contextlib
+import dataclasses
 import json
 import os
 import signal
@@ -19,8 +20,7 @@ from flax import nnx
 import jidad
 from jidad import cli
 from jidad.methods import catalogue
-from jidad.methods.bounds import BOUNDS
-from jidad.methods.objectives import BoundObjective
+from jidad.methods.objectives import Objective
 from jidad.runtime.sharding import default_mesh, replicate
 from jidad.training import loop
 from toys import TINY, bump, with_random_weights
@@ -34,7 +34,7 @@ def measure(mesh):
     networks = with_random_weights(
         lambda: catalogue.build_networks(jax.random.key(0), task, settings)
     )
-    objective = BoundObjective(bump, BOUNDS["infonce"], TINY, mesh=mesh)
+    objective = dataclasses.replace(Objective.of(jidad.check(bump, 2).problem, settings), mesh=mesh)
     both = jax.jit(jax.value_and_grad(objective, has_aux=True))
     (loss, _), gradient = both(*replicate(mesh, (networks, jax.random.key(1))))
     estimate = jidad.evaluate(
@@ -48,8 +48,8 @@ def measure(mesh):
     }
 
 
-def interrupt_halfway(supervisor, *_):
-    if supervisor.progress.steps == 20 and jax.process_index() == 1:
+def interrupt_halfway(self):
+    if self.supervisor.progress.steps == 20 and jax.process_index() == 1:
         os.kill(os.getpid(), signal.SIGINT)
     return ""
 
@@ -57,7 +57,7 @@ def interrupt_halfway(supervisor, *_):
 if __name__ == "__main__":
     command, folder = sys.argv[1:3]
     if command == "sharded":
-        loop._status = interrupt_halfway
+        loop.Loop._status = interrupt_halfway
         with contextlib.suppress(jidad.Interrupted):
             jidad.train(bump, 2, out=folder, resume=True, **SHARDED)
         print(json.dumps(measure(default_mesh())))

@@ -7,26 +7,28 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jidad import bounds, models, networks, plots
+    from jidad import bounds, gradients, models, networks, plots
     from jidad.analysis.calibration import Calibration
-    from jidad.analysis.evaluation import Estimate, evaluate
+    from jidad.analysis.estimates import Estimate
+    from jidad.analysis.evaluation import evaluate
     from jidad.analysis.posteriors import Posterior
     from jidad.blackbox.model import BlackBox
     from jidad.checks.verdicts import check
     from jidad.errors import Interrupted, JidadError, JidadWarning, ModelError, TrainingError
     from jidad.live.experiment import Experiment
-    from jidad.methods.ascent import init, step
     from jidad.methods.bounds import Batch, Bound
     from jidad.methods.fast import fast_recipe
     from jidad.methods.recipes import EncoderRecipe, Recipe
+    from jidad.optimisation.ascent import init, step
     from jidad.problem.history import History
     from jidad.problem.model import Model, StatefulModel
     from jidad.problem.rivals import rivals
     from jidad.problem.spaces import Box, Choice, IncreasingTimes, Integers, Unbounded
     from jidad.problem.supports import Angle, Interval, Simplex
-    from jidad.rollouts import rollout
+    from jidad.rollouts.rules import rollout
     from jidad.runs.run import Run, load
     from jidad.training.comparison import Comparison, compare
+    from jidad.training.composing import objective
     from jidad.training.entry import train
 
 __version__ = "0.1.0"
@@ -37,11 +39,12 @@ _HOMES = {
     "checks.verdicts": ["check"],
     "training.comparison": ["Comparison", "compare"],
     "errors": ["Interrupted", "JidadError", "JidadWarning", "ModelError", "TrainingError"],
-    "analysis.evaluation": ["Estimate", "evaluate"],
+    "analysis.estimates": ["Estimate"],
+    "analysis.evaluation": ["evaluate"],
     "live.experiment": ["Experiment"],
     "problem.history": ["History"],
     "methods.bounds": ["Batch", "Bound"],
-    "methods.ascent": ["init", "step"],
+    "optimisation.ascent": ["init", "step"],
     "problem.model": ["Model", "StatefulModel"],
     "analysis.posteriors": ["Posterior"],
     "methods.fast": ["fast_recipe"],
@@ -51,9 +54,10 @@ _HOMES = {
     "problem.spaces": ["Box", "Choice", "IncreasingTimes", "Integers", "Unbounded"],
     "problem.supports": ["Angle", "Interval", "Simplex"],
     "training.entry": ["train"],
-    "rollouts": ["rollout"],
+    "rollouts.rules": ["rollout"],
+    "training.composing": ["objective"],
 }
-_MODULES = ["bounds", "models", "networks", "plots"]
+_MODULES = ["bounds", "gradients", "models", "networks", "plots"]
 
 __all__ = sorted([*_MODULES, *(name for names in _HOMES.values() for name in names)])
 

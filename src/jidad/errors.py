@@ -84,7 +84,7 @@ class JidadWarning(UserWarning):
 def warn(message: str) -> None:
     """Warns at the caller's own line, so that Python's filters tell one use from another."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jidad."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jidad.", __name__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JidadWarning, stacklevel=level)
 

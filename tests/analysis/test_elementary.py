@@ -10,7 +10,7 @@ import pytest
 
 import jidad
 from jidad.analysis import elementary, scoring
-from jidad.analysis.estimators import BLOCK, CHUNK
+from jidad.analysis.contrasts import BLOCK, CHUNK
 from jidad.runtime.unrolling import unrolled
 from toys import bump
 
@@ -54,9 +54,9 @@ def test_blocks_on_separate_cores_give_the_estimate_of_the_plain_layout(x64, mon
     def log_likelihood(*given):
         return jnp.log(1e-20 + np.e ** bump.log_likelihood(*given))
 
-    def in_turn(how, networks, blocks):
+    def in_turn(how, blocks):
         calls.append(len(blocks))
-        return [scoring._contrast(key, how, networks, *given) for key, given in blocks]
+        return [scoring._contrast(key, how, None, *given) for key, given in blocks]
 
     def bounds():
         sizes = {"histories": 2 * BLOCK + 5, "contrastive": CHUNK + 7}

@@ -18,18 +18,14 @@ def moments(networks, history):
 
 @pytest.mark.slow
 def test_a_refit_is_right_for_the_designs_and_losses_given(run, compilations):
+    problem = jidad.check(bump, 2).problem
     before = [np.array(leaf) for leaf in jax.tree.leaves(run.networks)]
     for designs, outcomes in (([1.0, 4.5], [1.5, 2.0]), ([3.0, 1.5], [np.nan, -2.0])):
         history, seen = jidad.History(np.array(designs), np.array(outcomes)), ~np.isnan(outcomes)
         compilations.clear()
-        networks = refit_for(KEY, bump, run.networks, history, steps=600)
+        networks = refit_for(KEY, problem, run.networks, history, steps=600)
         compiled = len(compilations)
         mean, sd = exact_posterior(history.designs[seen], history.outcomes[seen])
         assert moments(networks, history) == pytest.approx((mean, sd), abs=0.1 * sd)
     assert not compiled
     assert all(map(np.array_equal, before, jax.tree.leaves(run.networks)))
-
-
-def test_a_history_beyond_the_horizon_is_refused(run):
-    with pytest.raises(jidad.JidadError, match="1 to 2 designs; got 3"):
-        refit_for(KEY, bump, run.networks, jidad.History(np.ones(3), np.ones(3)))

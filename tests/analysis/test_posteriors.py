@@ -12,7 +12,11 @@ from scipy import special, stats
 import jidad
 from jidad.analysis.calibration import calibrate
 from jidad.analysis.inference import Inference
+from jidad.checks.simulators import simulator_of
+from jidad.checks.verdicts import reopened
 from jidad.plots import experiments
+from jidad.problem.problem import Problem
+from jidad.runs import actions
 from toys import TINY, bump, exact_posterior
 
 KEY = jax.random.key(0)
@@ -21,8 +25,10 @@ SHAPES = {"line": lambda x: x, "level": lambda x: 1 + 0 * x}
 
 
 def posterior_of(run, designs, outcomes, *, model="own", correct=True, known=None):
-    model = run._working_model() if model == "own" else model
-    how = Inference.best(model, run.networks, run.bound, correct)
+    own = run._contents.problem_for(actions.INFER)
+    problem = own if model == "own" else Problem.without_code(run.task)
+    problem = problem if model in ("own", None) else reopened(own, model)
+    how = Inference.best(problem, run.networks, run.bound, correct)
     history = jidad.History(np.array(designs, float), np.array(outcomes, float))
     return jidad.Posterior(KEY, how, run.networks, history, 20_000, None, known)
 
@@ -86,9 +92,10 @@ def test_a_lost_reading_is_left_out_of_the_likelihood(run):
 
 def test_calibration_refuses_a_simulator_that_gives_nan(run):
     model = dataclasses.replace(bump, simulate=lambda key, theta, design: jnp.sqrt(theta))
-    how = Inference.best(model, run.networks, run.bound, correct=False)
+    problem = Problem(run.task, run.task.target, model.offers, simulator_of(model))
+    how = Inference.best(problem, run.networks, run.bound, correct=False)
     with pytest.raises(jidad.ModelError, match="NaN"):
-        calibrate(KEY, model, how, run.networks, 20, 2, 20, None)
+        calibrate(KEY, how, run.networks, 20, 2, 20, None)
 
 
 @pytest.mark.slow
@@ -158,8 +165,9 @@ def test_rivals_are_calibrated_with_each_experiments_own_covariate(contest):
 @pytest.mark.slow
 def test_a_covariate_that_is_tied_to_the_rest_forbids_draws_from_the_prior(contest):
     policy = jidad.networks.RandomPolicy(dataclasses.replace(contest.task, separable=False))
-    with pytest.raises(jidad.JidadError, match="tied to the others"):
-        Inference.best(contest.model, jidad.networks.Networks(policy), "spce", correct=True)
+    with pytest.raises(jidad.JidadError, match="not independent of the rest"):
+        problem = Problem.without_code(policy.task)
+        Inference.best(problem, jidad.networks.Networks(policy), "spce", correct=True)
 
 
 @pytest.mark.slow

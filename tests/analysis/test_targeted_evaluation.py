@@ -11,8 +11,10 @@ import pytest
 
 import jidad
 from jidad.analysis.conditioning import conditioned
+from jidad.analysis.estimators import SPCE
 from jidad.analysis.fitting import fit_posterior
 from jidad.analysis.scoring import Scoring
+from jidad.checks.simulators import JaxSimulator
 from jidad.checks.trial import try_model
 from jidad.networks import EqualIntervalPolicy, Mixture, Networks, RandomPolicy
 from toys import TINY, bump, information, rollouts
@@ -46,7 +48,7 @@ def about(direction, noise=0.5, prior=((1, 0), (0, 1)), times=TIMES):
 
 
 def evenly(model):
-    return Networks(EqualIntervalPolicy(try_model(model, 2)[0].task))
+    return Networks(EqualIntervalPolicy(try_model(model, 2).task))
 
 
 def assert_brackets(estimate, truth):
@@ -79,15 +81,23 @@ def test_a_conditioned_mixture_is_proportional_to_the_joint_and_matches_its_draw
 
 
 def test_any_count_of_experiments_can_be_scored(run):
-    class Exact(Scoring):
-        def experiments(self, key, wanted):
-            return jax.tree.map(lambda leaf: leaf[:wanted], super().experiments(key, wanted))
+    class OneByOne(JaxSimulator):
+        def batch_size(self, wanted, usual):
+            return wanted
 
+        def experiments(self, key, policy, count, mesh=None):
+            return jax.tree.map(lambda leaf: leaf[:count], super().experiments(key, policy, 128))
+
+    problem = jidad.check(bump, 2).problem
     exact, whole = (
-        kind(KEY, KEY, bump, run.networks, None, None, 2, 1) for kind in (Exact, Scoring)
+        Scoring(
+            KEY, KEY, dataclasses.replace(problem, _simulator=kind(bump)), run.networks, None, 2, 1
+        )
+        for kind in (OneByOne, JaxSimulator)
     )
-    assert exact.measure(KEY, "spce", 150, 300) == whole.measure(KEY, "spce", 150, 300)
-    assert len(exact.sample(1).theta) == 150
+    assert len(exact.cases(150, 300).sample.theta) == 150
+    first, second = (SPCE.measure(KEY, each, each.cases(150, 300)) for each in (exact, whole))
+    assert first == second
 
 
 def test_naming_every_parameter_is_no_target(run):
@@ -215,8 +225,8 @@ def test_labelled_designs_and_dict_outcomes_work_in_every_estimator():
         log_likelihood=lambda y, theta, d: -((y["level"] - gains[d["probe"]] * theta) ** 2) / 2,
         design_space={"probe": jidad.Choice(["dim", "bright"]), "idle": jidad.Integers(1, 3)},
     )
-    networks = Networks(RandomPolicy(try_model(model, 1)[0].task))
-    networks = fit_posterior(KEY, model, networks, 200)
+    networks = Networks(RandomPolicy(try_model(model, 1).task))
+    networks = fit_posterior(KEY, jidad.check(model, 1).problem, networks, 200)
     for estimator in ("spce", "sace", "infonce", "slace"):
         options = {"estimator": estimator, "histories": 1024, "contrastive": 300}
         estimate = jidad.evaluate(KEY, model, networks, **options)

@@ -42,13 +42,13 @@ def test_what_cannot_work_is_refused_before_any_call(model, options, words):
 
 @pytest.mark.slow
 def test_a_capped_run_is_stopped_resumed_saved_evaluated_and_calibrated(tmp_path, monkeypatch):
-    def stop_halfway(supervisor, *_):
-        if supervisor.progress.steps == 301:
+    def stop_halfway(self):
+        if self.supervisor.progress.steps == 301:
             signal.raise_signal(signal.SIGINT)
         return ""
 
     CALLS.clear()
-    monkeypatch.setattr(loop, "_status", stop_halfway)
+    monkeypatch.setattr(loop.Loop, "_status", stop_halfway)
     with pytest.raises(jidad.Interrupted):
         jidad.train(box, 2, out=tmp_path, **OPTIONS)
     monkeypatch.undo()

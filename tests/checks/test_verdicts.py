@@ -10,9 +10,10 @@ import pytest
 from jax.scipy.stats import norm
 
 import jidad
-from jidad.checks.freshness import current
-from jidad.checks.trial import describe, try_model
-from jidad.checks.verdicts import difference_in_form, prepared
+from jidad.checks.differences import difference_in_form
+from jidad.checks.freshness import current_function
+from jidad.checks.report import guesses
+from jidad.checks.simulators import simulator_of
 from jidad.problem.outcomes import Field
 from jidad.problem.spaces import Product
 from toys import bump, gain
@@ -60,10 +61,9 @@ PRIORS = {
 def test_a_density_is_used_only_if_it_matches_the_draws(name):
     prior, words = PRIORS[name]
     model = with_prior(prior)
-    snapshot, report = prepared(model, 2)
-    assert snapshot.has_density == (words is None)
+    report = jidad.check(model, 2)
+    assert ("density" in report.problem.offers) == (words is None)
     assert words in report.cautions[-1] if words else not report.cautions
-    assert prepared(snapshot, 2)[0] is snapshot and current(snapshot) is snapshot
 
 
 @slow
@@ -74,8 +74,8 @@ def test_the_likelihood_must_describe_the_fine_simulator_too(factor):
         fine_simulate=lambda k, t, d: factor * gain(d) * t + noise(k),
         limits={"level": (0, 2)},
     )
-    snapshot, report = prepared(model, 2)
-    assert snapshot.has_likelihood == (factor == 1) == (not report.cautions)
+    report = jidad.check(model, 2)
+    assert ("likelihood" in report.problem.offers) == (factor == 1) == (not report.cautions)
 
 
 @slow
@@ -94,8 +94,8 @@ def test_the_checks_take_discrete_and_known_parameters_and_dicts():
         log_likelihood=lambda y, t, d: norm.logpdf(y["level"], mean(t, d)),
         design_space={"dose": jidad.Box(0, 1), "n": jidad.Choice([1, 2])},
     )
-    snapshot, report = prepared(model, 3)
-    assert snapshot.has_density and snapshot.has_likelihood and not report.cautions
+    report = jidad.check(model, 3)
+    assert {"density", "likelihood"} <= report.problem.offers and not report.cautions
 
     def reversed_kinds(y, theta, design):
         return model.log_likelihood(y, theta | {"kind": 2 - theta["kind"]}, design)
@@ -114,40 +114,45 @@ def test_the_checks_take_discrete_and_known_parameters_and_dicts():
 
 
 def test_an_edge_that_the_support_misses_is_a_caution():
-    report, draws = try_model(bump, 2)
+    report = jidad.check(bump, 2)
     coordinates = report.task.coordinates
     guessed = (dataclasses.replace(coordinates.blocks[0], guessed=True),)
     task = dataclasses.replace(
         report.task, coordinates=dataclasses.replace(coordinates, blocks=guessed)
     )
-    history = jidad.History(draws.designs, draws.outcomes)
-    assert not describe(task, draws.prior, history, 1, 1).cautions
-    assert "stop short at 2," in describe(task, 2 + abs(draws.prior), history, 1, 1).cautions[0]
+    assert not guesses(task, report.draws)[1]
+    assert "stop short at 2," in guesses(task, 2 + abs(report.draws))[1][0]
 
 
-def test_a_model_may_try_itself():
-    report, _ = try_model(bump, 2)
-    own = bump.variant(plain=True, trial=lambda horizon: (report, None), simulate=None)
-    snapshot, verdict = prepared(own, 2)
-    assert verdict is report and snapshot is not current(own)
+def current(model):
+    return simulator_of(model).model
 
 
-@pytest.mark.parametrize("part", ["prior", "simulate", "log_likelihood", "fine_simulate", "target"])
+@pytest.mark.parametrize("part", ["prior", "simulate", "log_likelihood", "fine_simulate"])
 def test_a_snapshot_lasts_until_a_function_changes(part):
-    scale, original = np.ones(2), getattr(bump, part) or bump.simulate
-    functions = {"prior": noise, "target": jnp.exp}
-    edited = lambda *given: (functions.get(part, original)(*given) * scale.copy()).sum()  # noqa: E731
-    model = bump.variant(**{part: edited})
+    scale, original = np.ones(2), noise if part == "prior" else getattr(bump, part) or bump.simulate
+    model = dataclasses.replace(bump, **{part: lambda *a: (original(*a) * scale.copy()).sum()})
     first = current(model)
     assert current(model) is first and current(first) is first
     scale[1] = 2
     assert current(model) is not first and current(first) is current(model)
 
 
-def test_equal_variants_share_a_snapshot_that_does_not_leak():
-    model = dataclasses.replace(bump)
-    snapshot = current(model.variant(target=("slope",)))
-    assert current(model.variant(target=("slope",))) is snapshot is not current(model)
+def test_an_edit_to_a_targets_function_or_to_a_plain_prior_is_seen():
+    scale = np.ones(2)
+    box = jidad.BlackBox(
+        prior=lambda rng: rng.normal() * scale.sum(), simulate=min, design_space=jidad.Box(0, 1)
+    )
+    function, model = current_function(lambda x: (x * scale.copy()).sum(), bump), current(box)
+    assert current_function(function, bump) is function and current(box) is model
+    scale[1] = 2
+    assert current_function(function, bump) is not function and current(box) is not model
+
+
+def test_equal_models_share_a_snapshot_that_does_not_leak():
+    names = {"theta_names": ["unique"]}
+    snapshot = current(dataclasses.replace(bump, **names))
+    assert current(dataclasses.replace(bump, **names)) is snapshot is not current(bump)
     reference = weakref.ref(snapshot)
     del snapshot
     gc.collect()

@@ -18,6 +18,8 @@ import pytest
 import jidad
 from jidad.cli import main
 from jidad.export import operations, web
+from jidad.problem.problem import Problem
+from jidad.runs.contents import Contents
 from toys import TINY, bump
 
 pytestmark = [
@@ -37,7 +39,8 @@ def program(folder, name="Policy"):
 
 def without_code(run):
     """As it would be loaded. What a target derives then comes from a network, as in an export."""
-    return type(run)(run._record, run.networks, None, run._arrays())
+    problem, arrays = Problem.without_code(run.task), run._contents.arrays()
+    return jidad.Run(Contents(run._record, run.networks, problem, None, arrays))
 
 
 def assert_same_posterior(ours, theirs):
@@ -108,10 +111,10 @@ def test_a_slip_is_flagged_and_can_be_undone(folder):
         ("high", None, "level: 'high' is not a number"),
         (np.nan, None, "not a usable number"),
         (1e39, None, "not a usable number"),
-        ([1, 2], None, "one value for each"),
-        ({"lvl": 1}, None, "needs .'level'."),
+        ([1, 2], None, r"must have shape \(\)"),
+        ({"lvl": 1}, None, "no part of the outcome"),
         ("<0.5", None, "limits"),
-        (1.0, 5.1, "time: 5.1 is above 5"),
+        (1.0, 5.1, "time: 5.1 is outside"),
     ],
 )
 def test_bad_input_is_refused_and_changes_nothing(folder, outcome, design, cause):
@@ -200,7 +203,7 @@ def test_every_kind_of_design_outcome_and_parameter_comes_along(assay, tmp_path)
     expected = learnt.probabilities("kind")
     assert ours.posterior().probabilities("kind") == pytest.approx(expected, abs=0.02)
 
-    with pytest.raises(ValueError, match=r"needs .'weight'."):
+    with pytest.raises(ValueError, match="must know weight"):
         policy.start()
     ours = policy.start({"weight": 61})
     first, outcome = ours.ask() | {"time": 1.0}, {"level": 1.0, "colour": "+"}

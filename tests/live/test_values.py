@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jidad
+from jidad.bench.values import design_values, outcome_values
 from jidad.cli.prompt import parse_line
-from jidad.live.rows import row_fault
-from jidad.live.values import Forms, steps_of
+from jidad.live.forms import Forms, row_fault, steps_of
 from jidad.problem.columns import Column
 from jidad.problem.outcomes import Field
 from jidad.problem.spaces import Product
@@ -37,6 +37,16 @@ def task(run):
     )
 
 
+def read_design(task, given):
+    shapes = {name: space.shape for name, space in task.design_space.entries.items()}
+    return design_values(given, shapes, task.design_columns)
+
+
+def read_outcome(task, given, **options):
+    shapes = {field.name: field.shape for field in task.form}
+    return outcome_values(given, shapes, task.outcome_columns, **options)
+
+
 def test_a_design_is_given_exactly(task):
     design = Forms(task).design(np.float32([2, 0.1, 7]))
     assert design == {"probe": "blue", "dose": 0.1, "n": 7}
@@ -55,7 +65,7 @@ def test_a_design_is_given_exactly(task):
     ],
 )
 def test_an_outcome_is_matched_by_name_wherever_it_has_names(task, outcome):
-    np.testing.assert_array_equal(Forms(task).read_outcome(outcome), [1, 1, 0.1, np.nan])
+    np.testing.assert_array_equal(read_outcome(task, outcome), [1, 1, 0.1, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -69,7 +79,7 @@ def test_an_outcome_is_matched_by_name_wherever_it_has_names(task, outcome):
 )
 def test_names_that_do_not_match_are_refused(task, outcome, words):
     with pytest.raises(jidad.JidadError, match=words):
-        Forms(task).read_outcome(outcome)
+        read_outcome(task, outcome)
 
 
 def test_a_history_is_in_the_users_forms_and_reads_back(task):
@@ -81,7 +91,7 @@ def test_a_history_is_in_the_users_forms_and_reads_back(task):
     assert designs["probe"].tolist() == ["at rest, dark", "red"] and designs["n"].dtype.kind == "i"
     assert outcomes["mood"].tolist() == [None, "cross"] and outcomes["seen"].dtype == bool
     steps = zip(*map(steps_of, history._fields, history), strict=True)
-    again = [forms.read_design(d) + forms.read_outcome(y, nan_is_lost=True) for d, y in steps]
+    again = [read_design(task, d) + read_outcome(task, y, nan_is_lost=True) for d, y in steps]
     np.testing.assert_array_equal(again, rows)
     assert forms.history([]).outcomes["y"].shape == (0, 2)
 
@@ -93,8 +103,8 @@ def test_an_item_may_not_repeat_any_earlier_one(task):
 
 def test_the_prompt_takes_labels_that_hold_separators(task):
     outcome, design = parse_line(task, "no calm < 0.1 lost at At rest, dark 3 2\n")
-    np.testing.assert_array_equal(Forms(task).read_outcome(outcome), [0, 0, 0.1, np.nan])
-    assert Forms(task).read_design(design) == [1, 3, 2]
+    np.testing.assert_array_equal(read_outcome(task, outcome), [0, 0, 0.1, np.nan])
+    assert read_design(task, design) == [1, 3, 2]
 
 
 @pytest.mark.slow

@@ -13,10 +13,11 @@ import pytest
 from flax import nnx
 
 import jidad
+from jidad.gradients import returns
 from jidad.methods.bounds import SLACE
-from jidad.methods.gradients import Credit, ScoreFunction, returns
+from jidad.methods.gradients import Credit, ScoreFunction
 from jidad.networks import Mixture, Policy
-from jidad.rollouts import trajectory
+from jidad.rollouts.scan import trajectory
 from toys import TINY, mean_and_error
 
 
@@ -97,7 +98,7 @@ def test_the_score_function_gradient_matches_exact_enumeration(baseline):
             history = jidad.History(
                 weights[0] * jnp.array([1, weights[2 - outcomes[0]]]), jnp.array(outcomes)
             )
-            odds = jnp.exp(jax.vmap(coin.history_log_likelihood, (None, 0))(history, nodes))
+            odds = jnp.exp(jax.vmap(coin.log_likelihood_terms, (None, 0))(history, nodes).sum(1))
             total += jnp.sum(
                 masses / masses.sum() * odds * jax.vmap(value, (0, None))(nodes, history)
             )
@@ -108,8 +109,8 @@ def test_the_score_function_gradient_matches_exact_enumeration(baseline):
             jax.random.split(key, 4)
         )
         values = jax.vmap(value)(batch.theta, batch.history)
-        known = batch.theta[:, None] * batch.history.designs if baseline else None
-        credit = Credit(values, returns(values, known, 1.0))
+        known = batch.theta[:, None] * batch.history.designs
+        credit = Credit(values, returns(values, known) if baseline else values[:, None])
         return values.mean() + jnp.array([ScoreFunction().surrogate(coin, batch, credit, None), 0])
 
     keys = jax.random.split(jax.random.key(0), 20_000)

@@ -194,7 +194,7 @@ def test_models_that_it_cannot_serve_are_refused():
 @slow
 def test_continuous_outcomes_and_a_likelihood_with_a_term_left_out_are_refused(run):
     with pytest.raises(JidadError, match="continuous, or too many"):
-        greedy.GreedyPolicy(run.task, run.model, jidad.Recipe())
+        greedy.GreedyPolicy(jidad.check(run.model, 2).problem, jidad.Recipe())
     model = counts(lambda k, p, n: k * jnp.log(p) + (n - k) * jnp.log1p(-p))
     with pytest.raises(JidadError, match="Keep every term"):
         trained(model)

@@ -8,12 +8,12 @@ import pytest
 from flax import nnx
 
 import jidad
-from jidad.analysis import estimators
-from jidad.methods.bounds import BOUNDS
+from jidad.analysis import contrasts, estimators
 from jidad.methods.catalogue import METHODS, build_networks, choose
-from jidad.methods.objectives import BoundObjective
-from jidad.methods.optimisers import optimiser_for
+from jidad.methods.objectives import Objective
+from jidad.methods.recipes import optimiser_for
 from jidad.models.catalogue import BUILT_IN
+from jidad.rollouts.scan import simulate
 from toys import bump, with_random_weights
 
 KEY = jax.random.key(0)
@@ -22,9 +22,11 @@ MODELS = {name: BUILT_IN[name]() for name in ("location-finding", "pharmacokinet
 
 def abstract(model, method="idad", bound=None, recipe="fast"):
     settings = choose(model, 3, method, bound, recipe, 0)
-    task, optimiser = jidad.check(model, 3).task, optimiser_for(settings.recipe)
-    state = jax.eval_shape(lambda: jidad.init(KEY, build_networks(KEY, task, settings), optimiser))
-    return state, BoundObjective(model, BOUNDS[settings.bound], settings.recipe), optimiser
+    problem, optimiser = jidad.check(model, 3).problem, optimiser_for(settings.recipe)
+    state = jax.eval_shape(
+        lambda: jidad.init(KEY, build_networks(KEY, problem.task, settings), optimiser)
+    )
+    return state, Objective.of(problem, settings), optimiser
 
 
 def test_the_paper_has_a_recipe_for_each_model_and_method():
@@ -102,18 +104,19 @@ def test_steps_lower_for_accelerators_with_no_call_to_the_host(model, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("score", ["likelihood", "critic", "posterior"])
-@pytest.mark.parametrize("adaptive", [False, True])
-def test_evaluators_lower_for_accelerators(score, adaptive):
+@pytest.mark.parametrize(
+    "score", [contrasts.by_likelihood, contrasts.by_critic, contrasts.by_posterior]
+)
+@pytest.mark.parametrize("draws", [contrasts.FromPrior(), contrasts.FromPosterior()])
+def test_evaluators_lower_for_accelerators(score, draws):
+    how = contrasts.Contrast(jidad.check(bump, 3).problem, score, estimators.contrastive, draws)
     graph, weights = nnx.split(abstract(bump, bound="slace")[0].networks)
     leaves, structure = jax.tree.flatten(weights)
 
     def evaluate(leaves):
         networks = nnx.merge(graph, structure.unflatten(leaves))
-        sample = jidad.rollouts.simulate(KEY, bump, networks.policy, 8)
-        return estimators.contrast(
-            KEY, estimators.Contrast(bump, score, adaptive), networks, *sample[:2], 9
-        ).lower
+        sample = simulate(KEY, bump, networks.policy, 8)
+        return contrasts.contrast(KEY, how, networks.heads[0], *sample[:2], 9, None, 3).lower
 
     assert "stablehlo.while" in lowers(evaluate, leaves)
 
@@ -121,7 +124,8 @@ def test_evaluators_lower_for_accelerators(score, adaptive):
 @pytest.mark.slow
 def test_the_variational_method_lowers_for_accelerators():
     settings = choose(bump, 3, "variational", None, "fast", 0)
-    policy = build_networks(KEY, jidad.check(bump, 3).task, settings, bump).policy
+    problem = jidad.check(bump, 3).problem
+    policy = build_networks(KEY, problem.task, settings, problem).policy
     assert "stablehlo.while" in lowers(lambda: jidad.rollout(KEY, bump, policy, 3)[1].designs)
 
 

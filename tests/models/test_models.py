@@ -13,6 +13,7 @@ from jidad.checks.trial import outcomes_and_gradients
 from jidad.methods.catalogue import Settings, build_networks
 from jidad.models.catalogue import make_built_in
 from jidad.models.dosing import concentration
+from jidad.problem.origins import origin_of
 from toys import TINY
 
 BUILT_IN = {
@@ -39,7 +40,7 @@ def test_built_in_models_pass_the_check_that_a_users_would(name):
 
 @pytest.mark.parametrize("name", ["location", "dosing", "sir"])
 def test_pathwise_gradients_match_finite_differences_with_the_same_noise(name):
-    task, origin = copy.deepcopy(jidad.check(BUILT_IN[name], 3).task), BUILT_IN[name].origin
+    task, origin = copy.deepcopy(jidad.check(BUILT_IN[name], 3).task), origin_of(BUILT_IN[name])
     random = np.random.default_rng(0)
     with jax.enable_x64():  # JAX remembers an array's precision, hence the copies
         model, settings = (

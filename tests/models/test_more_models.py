@@ -8,6 +8,7 @@ from jidad import models
 from jidad.models.baskets import EDGE, response
 from jidad.models.catalogue import make_built_in
 from jidad.models.predation import log_odds_eaten
+from jidad.problem.origins import origin_of
 
 COUNT = 20_000
 
@@ -29,8 +30,7 @@ def log_likelihoods(model, seen, theta, design):
 def test_they_pass_the_trial_run_with_a_density_and_no_guessed_support(name):
     model = make_built_in(name, {})
     assert not any(block.guessed for block in jidad.check(model, 3).task.coordinates.blocks)
-    assert model.has_density
-    assert model.has_likelihood
+    assert {"density", "likelihood"} <= model.offers
 
 
 def test_the_psychometric_function_follows_its_formula_without_overflow():
@@ -81,7 +81,7 @@ def test_ces_preferences_are_censored_as_often_as_the_likelihood_says(mean):
 
 
 def test_ordered_times_are_recorded_only_when_asked_for():
-    assert models.pharmacokinetic().origin.arguments == {}
-    origin = models.pharmacokinetic(ordered=True).origin
+    assert origin_of(models.pharmacokinetic()).arguments == {}
+    origin = origin_of(models.pharmacokinetic(ordered=True))
     rebuilt = make_built_in(origin.name, origin.arguments)
     assert rebuilt.design_space == jidad.IncreasingTimes(0, 24, gap=0.25)

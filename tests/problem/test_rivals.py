@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jidad
-from jidad.rollouts import replay
+from jidad.rollouts.scan import replay
 from toys import bump
 
 KEY = jax.random.key(0)
@@ -37,8 +37,8 @@ def test_the_true_rival_alone_simulates_and_is_scored():
         assert model.outcome_log_likelihood(jnp.array(0.0), theta, design) == -(mean**2) / 2
         density = share * stats.norm.pdf(0.5) * stats.norm.pdf(-2, 1, 2)
         assert model.log_prior(theta) == pytest.approx(np.log(density), abs=1e-5)
-    assert model.condition_of("flat.height") == ("model", 1)
-    assert model.condition_of("model") is None
+    assert model.distribution.condition_of("flat.height") == ("model", 1)
+    assert model.distribution.condition_of("model") is None
     assert model.units == {**bump.units, "flat.height": "m"}
     assert set(model.distribution.parts) == {"model", *THETA}
 
@@ -46,8 +46,7 @@ def test_the_true_rival_alone_simulates_and_is_scored():
 def test_a_likelihood_or_density_needs_every_rivals():
     bare = dataclasses.replace(flat, prior={"height": jax.random.normal}, log_likelihood=None)
     model = jidad.rivals({"bump": bump, "flat": bare})
-    assert not model.has_likelihood
-    assert not model.has_density
+    assert not {"likelihood", "density"} & model.offers
 
 
 def test_stateful_rivals_keep_their_own_states_and_the_order_of_outcomes():
@@ -68,7 +67,7 @@ def test_stateful_rivals_keep_their_own_states_and_the_order_of_outcomes():
         theta = {"model": jnp.array(index), "summing.theta": 0.0, "still.theta": 5.0}
         outcomes = replay(KEY, model, theta, designs)
         np.testing.assert_array_equal(outcomes, expected)
-        assert model.history_log_likelihood(jidad.History(designs, outcomes), theta) == score
+        assert model.log_likelihood_terms(jidad.History(designs, outcomes), theta) == score
 
 
 @pytest.mark.parametrize(
@@ -103,13 +102,3 @@ def test_a_known_parameter_is_shared_and_has_one_prior():
     assert model.theta_names == ["a.height", "age", "b.height", "model"]
     with pytest.raises(jidad.ModelError, match="same prior for the known parameter 'age'"):
         jidad.rivals({"a": aged(0.0), "b": aged(1.0)})
-
-
-def test_a_rival_that_can_join_others_is_left_to():
-    class Joining(jidad.Model):
-        def joined(self, models, **fields):
-            return list(models), fields["prior"].rivals[1].theta_of(THETA)
-
-    arguments = {f.name: getattr(flat, f.name) for f in dataclasses.fields(flat) if f.init}
-    names, theta = jidad.rivals({"bump": bump, "flat": Joining(**arguments)})
-    assert (names, theta) == (["bump", "flat"], {"height": -2.0})

@@ -13,7 +13,7 @@ UNKNOWN = {"xla_no_such_option": 1}
 def test_this_version_of_xla_accepts_every_option_that_saves_time():
     assert accepted(WIDE_VECTORS | QUICK_TO_COMPILE) == WIDE_VECTORS | QUICK_TO_COMPILE
     assert [len(step_options(batch)) for batch in (4096, 64)] == [2, 3]
-    assert len(step_options(64, hasty=True)) == 5
+    assert len(step_options(64, quick=True)) == 5
 
 
 def test_the_sum_of_a_thin_product_is_right_for_many_rows():

@@ -86,7 +86,7 @@ def test_a_bound_that_gives_a_mean_or_has_no_needs_is_refused():
 
 def test_the_first_plan_alone_finds_the_best_static_designs():
     space = bump.design_space
-    designs = space.constrain(first_plan(bump, jidad.check(bump, 2).task), space.origin())
+    designs = space.constrain(first_plan(jidad.check(bump, 2).problem, bump), space.origin())
     assert abs(designs - BEST_DESIGN).max() < 0.5
 
 
@@ -94,7 +94,7 @@ def test_an_untrained_policy_follows_the_first_plan_despite_its_anchors():
     recipe = jidad.fast_recipe(bump, 2).replace(learning_rate=1e-9)
     run = jidad.train(bump, 2, steps=1, recipe=recipe, progress=False)
     space = bump.design_space
-    planned = space.constrain(first_plan(bump, run.task), space.origin())
+    planned = space.constrain(first_plan(jidad.check(bump, 2).problem, bump), space.origin())
     designs = rollouts(bump, run.policy, 64)[1].designs
     np.testing.assert_allclose(designs.mean(axis=0), planned, atol=0.15)
 
@@ -153,12 +153,12 @@ def hidden_polynomial(degree):
 )
 def test_the_first_plan_contrasts_designs_where_state_is_hidden(degree, best):
     model = hidden_polynomial(degree)
-    plan = first_plan(model, jidad.check(model, len(best)).task)
+    plan = first_plan(jidad.check(model, len(best)).problem, model)
     np.testing.assert_allclose(np.sort(model.design_space.constrain(plan, None)), best, atol=0.2)
 
 
 @pytest.mark.slow
 def test_a_policy_that_is_stuck_below_random_designs_says_so(monkeypatch):
-    monkeypatch.setattr("jidad.training.stepper._remembered_plan", lambda *_: np.full(3, -9.0, "f"))
+    monkeypatch.setattr("jidad.training.stepper.first_plan", lambda *_: np.full(3, -9.0, "f"))
     with pytest.warns(jidad.JidadWarning, match="no better than random"):
         train(dataclasses.replace(bump, log_likelihood=None), steps=400)

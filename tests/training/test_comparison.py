@@ -60,6 +60,8 @@ def test_with_no_likelihood_a_method_is_not_judged_by_its_own_critic(monkeypatch
     blind, options = dataclasses.replace(bump, log_likelihood=None), {"histories": 1024}
     result = jidad.compare(blind, 2, methods="sg-boed", steps=1, progress=False, **options)
     estimate, run = result.estimates["sg-boed"], result.runs["sg-boed"]
-    truth = information(jidad.rollout(run._key("evaluation"), bump, run.policy, 2)[1].designs)
+    truth = information(
+        jidad.rollout(run._contents.key("evaluation"), bump, run.policy, 2)[1].designs
+    )
     assert estimate.lower == pytest.approx(truth, abs=0.02 + 4 * estimate.lower_se)
     assert run.evaluate(**options).lower < truth - 0.2

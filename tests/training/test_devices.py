@@ -1,5 +1,6 @@
 """Every feature's training step, lowered for accelerators and spread over devices."""
 
+import dataclasses
 import json
 import os
 import subprocess
@@ -10,7 +11,7 @@ import layouts
 import numpy as np
 import pytest
 
-from jidad.rollouts import replay
+from jidad.rollouts.scan import replay
 from toys import bump
 
 
@@ -33,7 +34,7 @@ def test_every_feature_needs_no_host_and_gives_on_four_devices_what_it_does_on_o
 
 def test_a_simulator_that_calls_the_host_is_caught():
     def calls_the_host(curve):
-        model = bump.variant(simulate=lambda key, theta, design: curve(theta * design))
+        model = dataclasses.replace(bump, simulate=lambda key, theta, design: curve(theta * design))
         experiment = jax.jit(lambda key, designs: replay(key, model, 1.0, designs))
         return layouts.calls_the_host(experiment.trace(layouts.KEY, np.ones(2, np.float32)))
 

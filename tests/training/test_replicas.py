@@ -10,8 +10,8 @@ import pytest
 from flax import nnx
 
 import jidad
-from jidad.methods.ascent import Info, State
-from jidad.methods.budgets import Round
+from jidad.optimisation.ascent import Info, State
+from jidad.optimisation.budgets import Round
 from jidad.runtime.compiling import runs_on_threads
 from jidad.runtime.sharding import default_mesh
 from jidad.training import loop

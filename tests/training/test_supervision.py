@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jidad
-from jidad.methods.ascent import Info, State
-from jidad.methods.budgets import Budget
+from jidad.optimisation.ascent import Info, State
+from jidad.optimisation.budgets import Budget
 from jidad.training.supervision import Progress, Supervisor
 from toys import TINY
 

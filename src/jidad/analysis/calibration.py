@@ -19,10 +19,7 @@ from jidad.analysis.marginals import Marginal, best_marginals, by_name, nearest,
 from jidad.display import printable
 from jidad.errors import JidadError, require_probability, warn
 from jidad.networks import Memory, Networks, Policy
-from jidad.problem.history import History
-from jidad.problem.model import BaseModel, Theta
-from jidad.problem.validity import require_finite
-from jidad.rollouts import simulate
+from jidad.problem.history import History, Theta
 
 Move = Callable[[PRNGKeyArray, Array], Array]  # (key, design asked) -> design used
 
@@ -145,7 +142,6 @@ class Calibration:
 
 def calibrate(
     key: PRNGKeyArray,
-    model: BaseModel,
     how: Inference,
     networks: Networks,
     experiments: int,
@@ -157,7 +153,7 @@ def calibrate(
     ranks: dict[str, list[float]] = {}
     choices: dict[str, list[tuple[float, bool]]] = {}
     ties = np.random.default_rng(np.asarray(jax.random.bits(jax.random.fold_in(key, 2**30), (2,))))
-    cases = simulated_posteriors(key, model, how, networks, experiments, steps, draws, move)
+    cases = simulated_posteriors(key, how, networks, experiments, steps, draws, move)
     for truths, marginals in cases:
         for name, marginal in marginals.items():
             own, truth = ranks.setdefault(name, []), truths.get(name, math.nan)
@@ -172,7 +168,6 @@ def calibrate(
 
 def simulated_posteriors(
     key: PRNGKeyArray,
-    model: BaseModel,
     how: Inference,
     networks: Networks,
     experiments: int,
@@ -184,34 +179,28 @@ def simulated_posteriors(
 
     The truth of a rival's parameter is NaN where another rival is true.
     """
-    task, keys = networks.policy.task, jax.random.split(key, experiments + 1)
+    problem, keys = how.problem, jax.random.split(key, experiments + 1)
     policy = networks.policy if move is None else _Moved(networks.policy, move)
-    if model.plain:
-        sample = model.experiments(keys[0], policy, experiments)  # type: ignore[attr-defined]
-    else:
-        sample = jax.device_get(simulate(keys[0], model.refined, policy, experiments))
-    # Networks would read a NaN as a reading that was lost.
-    require_finite(sample.theta, sample.history.designs, sample.history.outcomes, "an outcome")
-    parts = [(task.coordinates, sample.theta)]
-    if task.aim and how.derives(task):
-        parts.append((task.aim.coordinates, inference.derive(how, task.aim, sample.theta, None)))
-    elif task.aim and not task.aim.picks:
+    sample = problem.simulator.experiments(keys[0], policy, experiments)
+    if "target function" not in problem.offers:
         warn(
-            f"{task.aim} cannot be checked, since a saved run holds no code to derive its true "
-            "value. Load the run with its target function."
+            f"{problem.target} cannot be checked, since a saved run holds no code to derive its "
+            "true value. Load the run with its target function."
         )
+    task, parts = problem.task, [(problem.task.coordinates, sample.theta)]
+    parts += problem.target.beyond(sample.theta)
     truths = where_they_apply(by_name(parts), task.coordinates.columns)
     for index in range(experiments):
         history = History(*(rows[index, :steps] for rows in sample.history))
-        known = {name: sample.theta[name][index] for name in model.known} or None
+        known = {name: sample.theta[name][index] for name in problem.model.known} or None
         arguments = how, networks, how.evidence(history, task.horizon, known), draws
         drawn = jax.device_get(inference.draw(keys[index + 1], *arguments))
-        if not np.isfinite(drawn.log_weights.max()):
+        if not np.isfinite(drawn[0].log_weights.max()):
             raise JidadError(
                 f"None of {draws:,} draws can explain simulated experiment {index + 1}, so it has "
                 "no posterior to check. Run `jidad check` on the model, or ask for more draws."
             )
-        marginals = best_marginals(inference.tables(how, task, drawn))
+        marginals = best_marginals(inference.tables(how, drawn, known))
         yield {name: float(values[index]) for name, values in truths.items()}, marginals
 
 

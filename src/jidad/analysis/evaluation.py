@@ -2,29 +2,29 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jidad.analysis.estimates import Estimate as Estimate
-from jidad.analysis.fitting import FIT_STEPS, with_aim
-from jidad.analysis.questions import question_for
-from jidad.analysis.scoring import ESTIMATORS as ESTIMATORS
-from jidad.analysis.scoring import ROUGH, Scoring
-from jidad.checks.freshness import current
-from jidad.checks.verdicts import prepared
+from jidad.analysis.estimates import Estimate
+from jidad.analysis.estimators import ESTIMATORS, INFONCE, ROUGH, SACE, SLACE, SPCE, Estimator
+from jidad.analysis.fitting import FIT_STEPS
+from jidad.analysis.scoring import Scoring
+from jidad.checks.verdicts import asking, reopened
 from jidad.errors import JidadError, require_choice, require_count, warn
-from jidad.networks import Networks
+from jidad.networks import Networks, Policy
 from jidad.problem.model import BaseModel
-from jidad.problem.task import Task
+from jidad.problem.needs import Use, offered
+from jidad.problem.problem import Problem
+from jidad.problem.targets import Wanted, Whole, known_is_independent
 from jidad.runtime.sharding import default_mesh, replicate
 
 FEW_HISTORIES = 512  # on which an estimator is tried first, and a slow policy is evaluated
-_CONTRASTIVE = {"spce": 500_000, "sace": 4000, "infonce": 10_000, "nwj": 10_000, "slace": 1000}
 _TIGHT = 0.05  # nats between the two bounds
+_TIED = "The known parameters are not independent of the rest, so the first figure is no bound."
+_UNSURE = "This is a bound only if the known parameters are independent of the rest{}."
 
 
 def evaluate(
@@ -38,7 +38,7 @@ def evaluate(
     fit_steps: int = FIT_STEPS,
     mesh: Mesh | None = None,
     steps: int | None = None,
-    target: str | Sequence[str] | Callable[..., Any] | None = None,
+    target: Wanted = None,
 ) -> Estimate:
     """Bounds the information gain of `networks.policy` on fresh histories.
 
@@ -66,33 +66,51 @@ def evaluate(
         >>> 0 < estimate.lower <= estimate.upper
         True
     """
+    problem = reopened(Problem.without_code(networks.policy.task), model)
+    if lost := {"density", "likelihood"} & (model.offers - problem.offers):
+        warn(f"The model's {' and '.join(sorted(lost))} cannot be used; jidad.check says why.")
+    sizes = histories, contrastive, fit_steps, steps
+    return measure(key, problem, networks, estimator, target, *sizes, mesh)
+
+
+def measure(
+    key: PRNGKeyArray,
+    problem: Problem,
+    networks: Networks,
+    estimator: str,
+    target: Wanted,
+    histories: int | None,
+    contrastive: int | None,
+    fit_steps: int,
+    steps: int | None,
+    mesh: Mesh | None,
+) -> Estimate:
+    """`evaluate`, on a problem."""
     require_choice("estimator", estimator, ["auto", *ESTIMATORS])
-    task, slow = networks.policy.task, networks.policy.searches
-    histories = histories if histories is not None else FEW_HISTORIES if slow else 4096
-    steps = task.horizon if steps is None else steps
+    horizon, slow = problem.task.horizon, networks.policy.searches
+    histories = usual_histories(networks.policy) if histories is None else histories
     require_count("histories", histories, least=2)
     require_count("contrastive", 1 if contrastive is None else contrastive)
     require_count("fit_steps", fit_steps)
-    require_count("steps", steps)
-    if steps > task.horizon:
-        raise JidadError(f"steps must be at most the horizon, {task.horizon}; got {steps}.")
-    model = current(model) if model.origin or model.plain else _checked(model, task)
-    question, mesh = question_for(model, task, target), default_mesh(mesh)
-    if networks.aim is not None and (question is None or question.aim is not task.aim):
-        networks = with_aim(networks, None)
-    sample_key, fit_key, contrast_key = jax.random.split(key, 3)
-    given = model, replicate(mesh, networks), mesh, question, int(steps), fit_steps
-    scoring = Scoring(sample_key, fit_key, *given)
-    _require_possible(scoring, estimator)
-    estimator, estimate = _estimate(contrast_key, scoring, estimator, histories, contrastive)
+    steps = steps_within(horizon, steps, least=1)
+    if target is not None:
+        problem = asking(problem, None if isinstance(target, str) and target == "all" else target)
+    Use(f"Measuring {problem.target}", ("target function",)).require(problem.offers)
+    if chosen := ESTIMATORS.get(estimator):
+        chosen.use.require(problem.offers & offered({"weights alone": not slow}))
 
-    plain = {"sace": "spce", "slace": "infonce"}.get(estimator, estimator)
+    mesh, (sample_key, fit_key, key) = default_mesh(mesh), jax.random.split(key, 3)
+    given = problem, replicate(mesh, networks), mesh, steps, fit_steps
+    scoring = Scoring(sample_key, fit_key, *given)
+    chosen, estimate = _estimate(key, scoring, chosen, histories, contrastive)
+    if known_is_independent(problem.model) is None and estimate.bounded:
+        estimate = _unsure(estimate, ", as a dict of priors would show")
     count = min(contrastive or 10_000, 100_000)  # each of these draws costs a simulation
-    parts = {name: scoring.measure_subset(name, plain, histories, count) for name in model.subsets}
+    parts = {n: _subset(scoring, chosen, n, histories, count) for n in problem.model.subsets}
     estimate = dataclasses.replace(estimate, subsets=parts)
     if estimate.near_ceiling:
-        better = "sace" if model.has_likelihood else "slace"
-        other = f", or use estimator {better!r}, which has no ceiling" * scoring.allows(better)
+        better = SACE if "likelihood" in problem.offers else SLACE
+        other = f", or use estimator {better.name!r}, which has no ceiling" * better.suits(problem)
         warn(
             f"The lower bound, {estimate.lower:.2f}, is near its ceiling of log(L + 1) = "
             f"{estimate.ceiling:.2f}, so the truth may be much higher. Raise contrastive{other}."
@@ -100,83 +118,89 @@ def evaluate(
     return estimate
 
 
-def _checked(model: BaseModel, task: Task) -> BaseModel:
-    """The model as its code now stands, less a density or likelihood that would falsify a bound."""
-    checked = prepared(model, task.horizon)[0]
-    if lost := set(checked.distrusted) - set(model.distrusted):
-        warn(f"The model's {' and '.join(lost)} cannot be used; jidad.check says why.")
-    return checked
+def usual_histories(policy: Policy) -> int:
+    return FEW_HISTORIES if policy.searches else 4096
 
 
-def _require_possible(scoring: Scoring, estimator: str) -> None:
-    model, policy = scoring.model, scoring.networks.policy
-    if estimator in ("spce", "sace") and not model.has_likelihood:
-        raise JidadError(f"{estimator} needs a likelihood, and this model has none; use 'infonce'.")
-    if estimator != "auto" and not policy.task.separable:
-        raise JidadError(
-            f"{estimator} needs draws of the prior given the known parameters, but they are not "
-            "independent of the rest. Use 'auto', or write the prior as independent parts."
-        )
-    if estimator in ("sace", "slace") and not model.has_density:
-        raise JidadError(f"{estimator} needs the prior's density; use 'spce' or 'infonce'.")
-    if policy.searches and estimator not in ("auto", "spce"):
-        raise JidadError(
-            "This policy searches at every step, too slowly to fit a critic; use 'spce'."
-        )
-    if estimator != "auto" and scoring.question and not scoring.allows(estimator):
-        raise JidadError(
-            f"{estimator} cannot separate the target, {scoring.question.aim}, from the other "
-            "parameters. Use 'auto' or 'infonce'."
-        )
+def steps_within(horizon: int, steps: int | None, least: int) -> int:
+    """How many steps of each experiment are to count; by default all."""
+    steps = horizon if steps is None else steps
+    require_count("steps", steps, least)
+    if steps > horizon:
+        raise JidadError(f"steps must be at most the horizon, {horizon}; got {steps}.")
+    return int(steps)
 
 
 def _estimate(
-    key: PRNGKeyArray, scoring: Scoring, estimator: str, histories: int, count: int | None
-) -> tuple[str, Estimate]:
+    key: PRNGKeyArray, scoring: Scoring, chosen: Estimator | None, histories: int, count: int | None
+) -> tuple[Estimator, Estimate]:
     """The estimator that was used, and its estimate."""
-    exact, automatic = [name for name in ("spce", "sace") if scoring.allows(name)], False
-    if estimator == "auto" and not exact:
+    exact = [estimator for estimator in (SPCE, SACE) if estimator.suits(scoring.problem)]
+    if chosen is None and not exact:
         return _by_critic(key, scoring, histories, count)
-    if estimator == "auto" and count is None:
-        (estimator, estimate), automatic = _bracket(key, scoring, histories), True
+    if automatic := chosen is None and count is None:
+        chosen, estimate = _bracket(key, scoring, histories)
     else:
-        if estimator == "auto":
-            estimator = exact[-1] if scoring.networks.posterior is not None else exact[0]
-        estimate = scoring.measure(key, estimator, histories, count or _CONTRASTIVE[estimator])
+        chosen = chosen or (exact[-1] if scoring.networks.posterior is not None else exact[0])
+        estimate = chosen.measure(key, scoring, scoring.cases(histories, count or chosen.count))
     loose = automatic and not estimate.width < _TIGHT
-    if scoring.question and (loose or not math.isfinite(estimate.lower)):
+    if estimate.target and (loose or not math.isfinite(estimate.lower)):
         # The nested lower bound falls without limit when its draws miss; a critic's does not.
-        other = scoring.measure(key, "infonce", histories, _CONTRASTIVE["infonce"])
+        other = INFONCE.measure(key, scoring, scoring.cases(histories, INFONCE.count))
         estimate = _joined(other, estimate) if other.lower > estimate.lower else estimate
     if automatic and not estimate.width < _TIGHT:
         warn(
             f"The bounds are still {estimate.width:.2f} nats apart. Both hold; to narrow them, "
             "raise contrastive or fit_steps."
         )
-    return estimator, estimate
+    return chosen, estimate
 
 
 def _by_critic(
     key: PRNGKeyArray, scoring: Scoring, histories: int, count: int | None
-) -> tuple[str, Estimate]:
+) -> tuple[Estimator, Estimate]:
     """What a network can show, with a loose upper bound if there is a likelihood."""
-    if scoring.allows("infonce"):
-        estimator = "infonce"
-        estimate = scoring.measure(key, estimator, histories, count or _CONTRASTIVE[estimator])
-        why = "The upper bound is that of all the parameters, and may be far above the truth."
+    problem = scoring.problem
+    chosen: Estimator
+    if INFONCE.suits(problem):
+        chosen, cases = INFONCE, scoring.cases(histories, count or INFONCE.count)
+        note, why = None, "The upper bound is that of all the parameters, and"
     else:
-        estimator, estimate = ROUGH, scoring.measure(key, ROUGH, histories, 0)
-        why = f"{estimate.note} The upper bound holds, but may be far above the truth."
-    if not scoring.model.has_likelihood:
-        return estimator, estimate
+        chosen, cases = ROUGH, scoring.cases(histories, 0)
+        note, why = _TIED, f"{_TIED} The upper bound holds, but"
+    estimate = dataclasses.replace(chosen.measure(key, scoring, cases), note=note)
+    if "likelihood" not in problem.offers:
+        return chosen, estimate
     # No target holds more than all of theta, and sNMC is an upper bound whatever the draws.
-    whole = dataclasses.replace(scoring, question=None)
-    adaptive = whole.allows("sace") and whole.networks.posterior is not None
-    name, enough = ("sace", 2000) if adaptive else ("spce", 20_000)
-    above = whole.measure(key, name, histories, count or enough)
+    whole = dataclasses.replace(scoring, problem=asking(problem, None))
+    adaptive = SACE.suits(whole.problem) and whole.networks.posterior is not None
+    upper, enough = (SACE, 2000) if adaptive else (SPCE, 20_000)
+    above = upper.measure(key, whole, whole.cases(histories, count or enough))
     if above.upper is None:
-        return estimator, estimate
-    return estimator, dataclasses.replace(_joined(estimate, above), note=why)
+        return chosen, estimate
+    note = f"{why} may be far above the truth."
+    return chosen, dataclasses.replace(_joined(estimate, above), note=note)
+
+
+def _subset(scoring: Scoring, chosen: Estimator, name: str, histories: int, count: int) -> Estimate:
+    """The estimate on one of the model's subsets, whose draws can only be its other members."""
+    problem, cases = scoring.problem, scoring.cases_in(name, histories, count)
+    # Selecting by the state changes the likelihood. The model's own is then just a critic.
+    stateful = problem.model.stateful
+    chosen = SPCE if chosen is SACE else INFONCE if chosen is SLACE else chosen
+    separates = "all of theta" in problem.offers or (problem.target.discrete and not stateful)
+    chosen = INFONCE if chosen is SPCE and not separates else chosen
+    estimate = chosen.measure(scoring.key, scoring, cases)
+    if not math.isfinite(estimate.lower):
+        estimate = INFONCE.measure(scoring.key, scoring, cases)
+    if problem.model.known:
+        return _unsure(estimate, " within this subset")
+    return dataclasses.replace(estimate, upper=None, upper_se=None) if stateful else estimate
+
+
+def _unsure(estimate: Estimate, why: str) -> Estimate:
+    note = _UNSURE.format(why)
+    return dataclasses.replace(estimate, upper=None, upper_se=None, bounded=False, note=note)
 
 
 def _joined(below: Estimate, above: Estimate) -> Estimate:
@@ -184,24 +208,25 @@ def _joined(below: Estimate, above: Estimate) -> Estimate:
     return dataclasses.replace(below, upper=above.upper, upper_se=above.upper_se, estimator=name)
 
 
-def _bracket(key: PRNGKeyArray, scoring: Scoring, histories: int) -> tuple[str, Estimate]:
+def _bracket(key: PRNGKeyArray, scoring: Scoring, histories: int) -> tuple[Estimator, Estimate]:
     """The cheapest estimator whose two bounds come within `_TIGHT` of each other."""
+    problem = scoring.problem
 
-    def attempts() -> Iterator[tuple[str, int, bool]]:
-        if scoring.allows("spce"):
-            yield "spce", 20_000, False
-            if not scoring.allows("sace") or scoring.networks.policy.searches:
-                yield "spce", 500_000, True
+    def attempts() -> Iterator[tuple[Estimator, int, bool]]:
+        if SPCE.suits(problem):
+            yield SPCE, 20_000, False
+            if not SACE.suits(problem) or scoring.networks.policy.searches:
+                yield SPCE, 500_000, True
         if scoring.networks.posterior is not None:
-            yield from (("sace", count, False) for count in (2000, 8000, 32_000))
-        scoring.fit()
-        yield from (("sace", count, count > 100_000) for count in (2000, 8000, 32_000, 128_000))
+            yield from ((SACE, count, False) for count in (2000, 8000, 32_000))
+        scoring.fit(Whole(problem.task.coordinates))
+        yield from ((SACE, count, count > 100_000) for count in (2000, 8000, 32_000, 128_000))
 
     few = min(FEW_HISTORIES, histories)
     for index, (estimator, count, last) in enumerate(attempts()):
         pilot_key, final_key = jax.random.split(jax.random.fold_in(key, index))
-        if last or scoring.measure(pilot_key, estimator, few, count).width < 0.03:
-            estimate = scoring.measure(final_key, estimator, histories, count)
+        if last or estimator.measure(pilot_key, scoring, scoring.cases(few, count)).width < 0.03:
+            estimate = estimator.measure(final_key, scoring, scoring.cases(histories, count))
             if estimate.width < _TIGHT or last:
                 break
     return estimator, estimate

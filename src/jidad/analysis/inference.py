@@ -10,19 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jidad.analysis.marginals import Table
+from jidad.analysis.marginals import JointDraws
 from jidad.analysis.proposals import defensive_log_ratios, defensive_sample
 from jidad.errors import JidadError
 from jidad.networks import Mixture, Networks
+from jidad.networks.bundle import Head
+from jidad.networks.reader import memory_after
 from jidad.problem.coordinates import Coordinates, Zs
-from jidad.problem.history import History
+from jidad.problem.history import History, Theta
 from jidad.problem.likelihoods import log_likelihoods
-from jidad.problem.model import BaseModel, Model, Theta
-from jidad.problem.targets import Aim
-from jidad.problem.task import Task
+from jidad.problem.needs import Use
+from jidad.problem.problem import Problem
+from jidad.problem.targets import Derived
 from jidad.runtime.compiling import jit
 
 _NEVER = -1e4  # a log probability; the mixture multiplies it by zero, so it cannot be infinite
+_FROM_PRIOR = Use(
+    "A run that learnt no posterior", ("separable",), "Or train with bound 'barber-agakov'."
+)
+_BY_LIKELIHOOD = Use("A run that learnt no posterior", ("model", "likelihood"))
 
 
 class Evidence(NamedTuple):
@@ -33,18 +39,9 @@ class Evidence(NamedTuple):
     known: Theta = None
 
 
-class Particles(NamedTuple):
+class Weighted(NamedTuple):
     theta: Theta
     log_weights: Float[Array, " count"]  # their mean, exponentiated, is the normalising constant
-
-
-class Drawn(NamedTuple):
-    """Weighted draws of theta, and what else there is of the run's target."""
-
-    theta: Theta
-    log_weights: Float[Array, " count"]
-    derived: Theta  # a target function of each theta, if its code is at hand
-    aimed: Particles | None  # from the target's own posterior, where nothing better is at hand
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,33 +49,29 @@ class Inference:
     """A way to the posterior.
 
     Attributes:
-        model: if the run has it.
+        problem: has the model and the target's function, if the run does.
         proposal: "network" or "prior".
         weight: "likelihood", "infonce" or "nwj"; or `None` to trust the network.
         caveat: why a better way could not be used.
     """
 
-    model: BaseModel | None
+    problem: Problem
     proposal: str
     weight: str | None
     caveat: str = ""
 
     @staticmethod
-    def best(model: BaseModel | None, networks: Networks, bound: str, correct: bool) -> "Inference":
+    def best(problem: Problem, networks: Networks, bound: str, correct: bool) -> "Inference":
         """The most exact way that a run has; unless `correct`, one that spares the likelihood."""
-        exact = model is not None and model.has_likelihood
+        exact = correct and "likelihood" in problem.offers
         if networks.posterior is not None:
-            exact = exact and correct and model is not None and model.has_density
-            return Inference(model, "network", "likelihood" if exact else None)
-        _require_separable(networks.policy.task)
-        if networks.critic is not None and not (exact and correct):
-            return Inference(model, "prior", "nwj" if bound == "nwj" else "infonce")
-        if not exact:
-            raise JidadError(
-                "This run learnt no posterior, so it needs the model's likelihood. Bring the "
-                "model back with jidad.load(path, model=...) or --model."
-            )
-        return Inference(model, "prior", "likelihood")
+            exact = exact and "density" in problem.offers
+            return Inference(problem, "network", "likelihood" if exact else None)
+        _FROM_PRIOR.require(problem.offers)
+        if networks.critic is not None and not exact:
+            return Inference(problem, "prior", "nwj" if bound == "nwj" else "infonce")
+        _BY_LIKELIHOOD.require(problem.offers)
+        return Inference(problem, "prior", "likelihood")
 
     def suited_to(self, networks: Networks, history: History) -> "Inference":
         """This way, or the next best if it cannot deal with the history's lost readings."""
@@ -87,7 +80,11 @@ class Inference:
             return self
         lost = lost.reshape(len(lost), -1)
         partly = (lost.any(axis=1) & ~lost.all(axis=1)).any()
-        if self.weight == "likelihood" and isinstance(self.model, Model) and not partly:
+        if (
+            self.weight == "likelihood"
+            and "independent steps" in self.problem.offers
+            and not partly
+        ):
             # Networks that were never told of lost readings cannot even propose draws.
             return self if task.marks_lost else dataclasses.replace(self, proposal="prior")
         if not task.marks_lost or (networks.posterior is None and networks.critic is None):
@@ -100,12 +97,8 @@ class Inference:
         what = "part of an outcome" if partly else "a reading of a stateful model"
         caveat = f"{what} was lost, which the likelihood cannot allow for"
         if networks.posterior is None:
-            return Inference(self.model, "prior", "infonce", caveat)
-        return Inference(self.model, "network", None, caveat)
-
-    def derives(self, task: Task) -> bool:
-        """Whether the target is a function of theta whose code is at hand."""
-        return task.aim is not None and self.model is not None and callable(self.model.target)
+            return Inference(self.problem, "prior", "infonce", caveat)
+        return Inference(self.problem, "network", None, caveat)
 
     def __str__(self) -> str:
         source = "the learnt posterior" if self.proposal == "network" else "the prior"
@@ -117,7 +110,7 @@ class Inference:
         """A history of NumPy arrays, and the values of the known parameters, ready for `draw`."""
         steps = len(history.designs)
         # A likelihood of the whole history cannot skip padding, so it compiles for each length.
-        whole = self.weight == "likelihood" and not isinstance(self.model, Model)
+        whole = self.weight == "likelihood" and "independent steps" not in self.problem.offers
 
         def padded(rows: np.ndarray) -> np.ndarray:
             filler = rows[-1:] if steps else np.zeros((1, *rows.shape[1:]), rows.dtype)
@@ -134,61 +127,54 @@ def draw(
     evidence: Evidence,
     count: int,
     pool: Zs | None = None,
-) -> Drawn:
-    """`count` weighted draws. Draws from the prior come from `pool` if there is no model."""
-    task = networks.policy.task
-    coordinates, model = task.coordinates, _model(how, evidence)
+) -> list[Weighted]:
+    """`count` weighted draws of theta, whose prior's come from `pool` if there is no model.
+
+    Draws from the target's own posterior follow, where nothing better is at hand.
+    """
+    problem, (whole, *others) = how.problem, networks.heads
+    coordinates = problem.task.coordinates
     log_ratios: Array | float = 0.0
-    if how.proposal == "prior" and model is None:
-        assert pool is not None
-        z = pool
-    elif how.proposal == "prior":
-        assert model is not None
-        z = coordinates.sample_prior(key, model, count)
+    if how.proposal == "prior":
+        z = coordinates.sample_prior(key, problem.model, count) if pool is None else pool
     elif how.weight is None:
-        z, log_ratios = _learnt(key, coordinates, _mixture(networks, evidence), count)
+        z, log_ratios = _learnt(key, coordinates, _mixture(whole, evidence), count)
     else:
-        assert model is not None
-        mixture = _levelled(coordinates, _mixture(networks, evidence))
-        z = defensive_sample(key, model, coordinates, mixture, count)
-        log_ratios = defensive_log_ratios(model, coordinates, mixture, z)
+        mixture = _levelled(coordinates, _mixture(whole, evidence))
+        z = defensive_sample(key, problem.model, coordinates, mixture, count)
+        log_ratios = defensive_log_ratios(problem.model, coordinates, mixture, z)
     log_weights = jnp.where(
-        log_ratios > -jnp.inf, log_ratios + _log_factors(how, networks, evidence, z), -jnp.inf
+        log_ratios > -jnp.inf, log_ratios + _log_factors(how, whole, evidence, z), -jnp.inf
     )
-    thetas, derived, aimed = jax.vmap(coordinates.decode)(z), None, None
-    if task.aim and how.derives(task):
-        derived = derive(how, task.aim, thetas, evidence.known)
-    elif task.aim and _uses_aimed_head(how, networks):
-        own, mixture = task.aim.coordinates, _mixture(networks.aimed, evidence)
-        z, log_ratios = _learnt(jax.random.fold_in(key, 3), own, mixture, count)
-        aimed = Particles(jax.vmap(own.decode)(z), log_ratios)
-    return Drawn(thetas, log_weights, derived, aimed)
+    drawn = [Weighted(jax.vmap(coordinates.decode)(z), log_weights)]
+    from_theta = isinstance(problem.target, Derived) or (
+        problem.target.picks and how.weight == "likelihood"
+    )
+    for head in (head for head in others if head.posterior is not None and not from_theta):
+        own = head.target.coordinates
+        z, log_ratios = _learnt(jax.random.fold_in(key, 3), own, _mixture(head, evidence), count)
+        drawn.append(Weighted(jax.vmap(own.decode)(z), log_ratios))
+    return drawn
 
 
-def tables(how: Inference, task: Task, drawn: Drawn) -> list[Table]:
+def tables(how: Inference, drawn: list[Weighted], known: Theta) -> list[JointDraws]:
     """Theta's table, and then the target's if it has its own, whose marginals are the sharper."""
-    parts = [(task.coordinates, drawn.theta)]
-    if task.aim and drawn.derived is not None:
-        parts.append((task.aim.coordinates, drawn.derived))
-    found = [Table.of(parts, drawn.log_weights, how.weight is None)]
-    if task.aim and drawn.aimed is not None:
-        own = [(task.aim.coordinates, drawn.aimed.theta)]
-        found.append(Table.of(own, drawn.aimed.log_weights, learnt=True))
-    return found
+    (thetas, log_weights), *others = drawn
+    first = JointDraws.of(quantities(how.problem, thetas, known), log_weights, how.weight is None)
+    own = how.problem.target.coordinates
+    return [first, *(JointDraws.of([(own, values)], logs, True) for values, logs in others)]
 
 
-@functools.partial(jax.jit, static_argnames=("how", "aim"))
-def derive(how: Inference, aim: Aim, thetas: Theta, known: Theta) -> Theta:
-    """The target function of each of `thetas`."""
-    assert how.model is not None
-    model = how.model if known is None else how.model.given(known)
-    return jax.vmap(lambda theta: aim.values(model.target, model.completed(theta)))(thetas)
+def quantities(problem: Problem, thetas: Theta, known: Theta) -> list[tuple[Coordinates, Theta]]:
+    """Draws of theta, and what the target's function derives from them if it is at hand."""
+    whole = problem.task.coordinates
+    return [(whole, thetas), *problem.target.beyond(whole.typed(thetas), known)]
 
 
 @functools.partial(jax.jit, static_argnames="count")
 def sample_learnt(key: PRNGKeyArray, networks: Networks, evidence: Evidence, count: int) -> Theta:
     """Draws from the network's own posterior, which need no weights."""
-    z, _ = _mixture(networks, evidence).sample(key, count)
+    z, _ = _mixture(networks.heads[0], evidence).sample(key, count)
     return jax.vmap(networks.policy.task.coordinates.decode)(z)
 
 
@@ -197,13 +183,13 @@ def log_densities(
     how: Inference, networks: Networks, evidence: Evidence, log_normaliser: Array, thetas: Theta
 ) -> Array:
     """The log density at each of `thetas`, in the model's units."""
-    coordinates, model = networks.policy.task.coordinates, _model(how, evidence)
+    problem, head, coordinates = how.problem, networks.heads[0], how.problem.task.coordinates
     typed = coordinates.typed(thetas)
     z = jax.vmap(coordinates.encode)(typed)
     if how.weight is None:
-        densities = _mixture(networks, evidence).log_probs(z)
+        densities = _mixture(head, evidence).log_probs(z)
         densities -= jax.vmap(coordinates.log_jacobian)(z)
-    elif model is None or not model.has_density:
+    elif "density" not in problem.offers:
         raise JidadError(
             "This posterior is the prior times a critic or likelihood, so its density needs the "
             "prior's. Draws are available; for the density, load the run with a distrax prior."
@@ -211,38 +197,16 @@ def log_densities(
     else:
         # NWJ's optimal critic is 1 + log posterior - log prior, with nothing left to normalise.
         constant = 1.0 if how.weight == "nwj" else log_normaliser
-        factors = _log_factors(how, networks, evidence, z)
-        densities = jax.vmap(model.log_prior)(typed) + factors - constant
+        factors = _log_factors(how, head, evidence, z)
+        densities = jax.vmap(problem.model.log_prior)(typed) + factors - constant
     # Casting has moved a value that lies between two categories onto one of them.
     checked = coordinates.assemble(lambda block: block.of(thetas if block.discrete else typed))
     return jnp.where(jax.vmap(coordinates.contains)(checked), densities, -math.inf)
 
 
-def _require_separable(task: Task) -> None:
-    if not task.separable:
-        raise JidadError(
-            "The known parameters are tied to the others under the prior, so draws from the prior "
-            "do not suit this subject, and the run learnt no posterior that does. Train with "
-            "bound 'barber-agakov', or give the prior as a dict of independent entries."
-        )
-
-
-def _model(how: Inference, evidence: Evidence) -> BaseModel | None:
-    if how.model is None or evidence.known is None:
-        return how.model
-    return how.model.given(evidence.known)
-
-
-def _uses_aimed_head(how: Inference, networks: Networks) -> bool:
-    aim = networks.policy.task.aim
-    if aim is None or networks.aim is None or networks.aim.posterior is None:
-        return False
-    return not aim.picks or how.weight != "likelihood"
-
-
-def _mixture(networks: Networks, evidence: Evidence) -> Mixture:
-    assert networks.posterior is not None
-    return networks.posterior(_summary(networks, evidence))
+def _mixture(head: Head, evidence: Evidence) -> Mixture:
+    assert head.posterior is not None
+    return head.posterior(_summary(head, evidence))
 
 
 def _learnt(
@@ -277,20 +241,19 @@ def _levelled(coordinates: Coordinates, mixture: Mixture) -> Mixture:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *map(given, range(rivals)))
 
 
-def _summary(networks: Networks, evidence: Evidence) -> Array:
-    last, earlier = networks.reader.read(evidence.history, evidence.known)
-    memory = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]])[evidence.steps], earlier, last)
-    return networks.reader.summarise(memory)
+def _summary(head: Head, evidence: Evidence) -> Array:
+    assert head.reader is not None
+    memories = head.reader.read(evidence.history, evidence.known)
+    return head.reader.summarise(memory_after(evidence.steps, *memories))
 
 
-def _log_factors(how: Inference, networks: Networks, evidence: Evidence, z: Zs) -> Array:
+def _log_factors(how: Inference, head: Head, evidence: Evidence, z: Zs) -> Array:
     """What multiplies the prior to give the posterior, up to a constant."""
-    if how.weight is None or not len(evidence.history.designs):
+    history, steps, known = evidence
+    if how.weight is None or not len(history.designs):
         return jnp.zeros(len(z))
     if how.weight == "likelihood":
-        model = _model(how, evidence)
-        assert model is not None
-        thetas = jax.vmap(networks.policy.task.coordinates.decode)(z)
-        return log_likelihoods(model, evidence.history, thetas, evidence.steps)
-    assert networks.critic is not None
-    return networks.critic(_summary(networks, evidence)[None], z)[0]
+        thetas = jax.vmap(how.problem.task.coordinates.decode)(z)
+        return log_likelihoods(how.problem.likelihood, history, thetas, known, steps)
+    assert head.critic is not None
+    return head.critic(_summary(head, evidence)[None], z)[0]

@@ -137,7 +137,7 @@ class Marginal:
         return np.sum(logs, axis=0) if logs else values
 
 
-class Table(NamedTuple):
+class JointDraws(NamedTuple):
     """Weighted draws of several quantities together, by name."""
 
     columns: dict[str, tuple[Column, Support]]
@@ -146,15 +146,17 @@ class Table(NamedTuple):
     learnt: bool
 
     @staticmethod
-    def of(parts: Sequence[tuple[Coordinates, Theta]], log_weights: Any, learnt: bool) -> "Table":
+    def of(
+        parts: Sequence[tuple[Coordinates, Theta]], log_weights: Any, learnt: bool
+    ) -> "JointDraws":
         columns = {
             column.name: (column, support)
             for coordinates, _ in parts
             for column, support in zip(coordinates.columns, coordinates.supports, strict=True)
         }
-        return Table(columns, by_name(parts), np.asarray(log_weights, float), learnt)
+        return JointDraws(columns, by_name(parts), np.asarray(log_weights, float), learnt)
 
-    def given(self, conditions: Mapping[str, float]) -> "Table":
+    def given(self, conditions: Mapping[str, float]) -> "JointDraws":
         """The draws, with no weight on those whose discrete columns have other values."""
         log_weights = self.log_weights
         for name, value in conditions.items():
@@ -203,7 +205,7 @@ def _reach(offsets: np.ndarray, weights: np.ndarray, fence: float) -> float:
     return middle + 4 * (high - low) if high - low < (middle - fence) / 2 else fence
 
 
-def best_marginals(tables: Sequence[Table]) -> dict[str, Marginal]:
+def best_marginals(tables: Sequence[JointDraws]) -> dict[str, Marginal]:
     """Each column's marginal, from the last table that can give it."""
     return {name: found for table in tables for name, found in table.marginals().items()}
 

@@ -19,8 +19,7 @@ from jidad.errors import JidadError, require_choice, require_count, require_prob
 from jidad.networks import Networks
 from jidad.problem.columns import Column
 from jidad.problem.coordinates import Block, Coordinates
-from jidad.problem.history import History
-from jidad.problem.model import Theta
+from jidad.problem.history import History, Theta
 
 _UNLIKELY = 1e-3  # a network has seen few histories like this from a rival that is less probable
 
@@ -57,27 +56,28 @@ class Posterior:
         pool: Any = None,
         known: Theta = None,
     ) -> None:
-        self._task = task = networks.policy.task
+        task = how.problem.task
         self._networks, self._coordinates = networks, task.coordinates
         self.history = History(*map(np.asarray, history))
         self.known = task.known.typed(task.known.numbers(known)) if task.known else {}
         self._how = how = how.suited_to(networks, self.history)
         self._evidence = how.evidence(self.history, task.horizon, self.known or None)
         drawn = jax.device_get(inference.draw(key, how, networks, self._evidence, count, pool))
-        if not math.isfinite(drawn.log_weights.max()):
+        if not math.isfinite(drawn[0].log_weights.max()):
             raise JidadError(
                 "No parameters that were tried can explain this history. Check its values and "
                 "their units."
             )
-        self._thetas, self._conditions = drawn.theta, dict[str, float]()
-        self._all_tables = inference.tables(how, task, drawn)
+        self._thetas, self._conditions = drawn[0].theta, dict[str, float]()
+        self._all_tables = inference.tables(how, drawn, self._evidence.known)
         self._log_normaliser = self._all_tables[0].log_mass
         self.source = str(how)
         self._summarise()
-        if task.aim and not {c.name for c in task.aim.coordinates.columns} <= set(self._marginals):
+        if not {c.name for c in task.target.coordinates.columns} <= set(self._marginals):
             warn(
-                f"The posterior leaves out {task.aim}: a saved run holds no code to derive it, and "
-                "this one learnt no density of it. Load the run with its model and target function."
+                f"The posterior leaves out {task.target}: a saved run holds no code to derive it, "
+                "and this one learnt no density of it. Load the run with its model and target "
+                "function."
             )
 
     @property
@@ -120,7 +120,7 @@ class Posterior:
         densities = inference.log_densities(*arguments, thetas)
         if self._conditions:
             shift = self._log_normaliser - self._tables[0].log_mass
-            table = marginals.Table.of(self._parts(thetas), densities + shift, learnt=False)
+            table = marginals.JointDraws.of(self._parts(thetas), densities + shift, learnt=False)
             densities = jnp.asarray(table.given(self._conditions).log_weights)
         return densities.reshape(leading)
 
@@ -307,12 +307,7 @@ class Posterior:
         return marginal
 
     def _parts(self, thetas: Theta) -> list[tuple[Coordinates, Theta]]:
-        """Draws of theta, and what the target function derives from them if it is at hand."""
-        parts, aim = [(self._coordinates, thetas)], self._task.aim
-        if aim and self._how.derives(self._task):
-            given = self._coordinates.typed(thetas), self._evidence.known
-            parts.append((aim.coordinates, inference.derive(self._how, aim, *given)))
-        return parts
+        return inference.quantities(self._how.problem, thetas, self._evidence.known)
 
 
 @functools.partial(jax.jit, static_argnames="count")

@@ -15,17 +15,17 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jidad.blackbox import forms
 from jidad.blackbox.ledger import Experiments, Ledger
-from jidad.blackbox.pool import Pool
-from jidad.blackbox.worker import Call, Result, Simulator
+from jidad.blackbox.pool import Workers
+from jidad.blackbox.worker import Call, Functions, Result
 from jidad.errors import ModelError
-from jidad.methods.mishaps import Rows
+from jidad.methods.departures import Rows
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Policy
-from jidad.problem.history import Theta
+from jidad.problem.history import History, Theta
 from jidad.problem.model import BaseModel
 from jidad.problem.task import Task
 from jidad.problem.validity import show
-from jidad.rollouts import Mishaps
+from jidad.rollouts.experimenters import Experimenter, Turn
 from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 
 # Experiment n is row n % _BLOCK of its block, and a batched simulator gets whole groups. So nothing
@@ -59,8 +59,8 @@ class Caller:
 
     def __post_init__(self) -> None:
         model, seed = self.model, tuple(np.asarray(jax.random.key_data(self.key)).tolist())
-        simulator = Simulator(model.simulate, model.initial_state, model.timeout, seed, os.getpid())
-        self.pool = Pool(simulator, self.workers)
+        functions = Functions(model.simulate, model.initial_state, model.timeout, seed, os.getpid())
+        self.pool = Workers(functions, self.workers)
 
     def extend(
         self,
@@ -76,7 +76,7 @@ class Caller:
         Args:
             count: how many there should be in all.
             policy: chooses their designs; without one they are random.
-            recipe: gives the shares of them that have mishaps; without one, none has.
+            recipe: gives the shares of them that depart from the policy; without one, none does.
             watch: is told of each batch, and may stop the rest.
         """
         most = max(8 * self.pool.size, (count - self.ledger.count) // 4)
@@ -114,11 +114,12 @@ class Caller:
     def lead(self, theta: Theta, policy: Policy) -> Experiments:
         """One experiment under a policy, for a given theta. It is not kept."""
         thetas = jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta)
-        wave, memory = _Wave(self, 0, thetas, 1), _begin(policy, self.key[None], thetas)
+        keys, hands, wave = self.key[None], Experimenter(), _Wave(self, 0, thetas, 1)
+        memory = _begin(policy, keys, thetas)
         for step in range(self.horizon):
-            designs = _design(policy, memory, Mishaps())
+            designs = _design(policy, keys, step, memory, hands)
             wave.take(step, np.asarray(designs))
-            memory = _observe(policy, memory, designs, wave.last(policy.task), Mishaps())
+            memory = _observe(policy, step, memory, History(designs, wave.last(policy.task)), hands)
         return wave.result(None)
 
     def first_theta(self) -> Theta:
@@ -129,9 +130,9 @@ class Caller:
         model, index, size = self.model, start // _BLOCK, end - start
         block, rows = _draw(model, self.horizon, self.key, index), slice(start % _BLOCK, None)
         theta = jax.tree.map(lambda leaf: np.asarray(leaf)[rows][:size], block.theta)
-        random, mishaps = np.asarray(block.designs), Mishaps()
+        random, lost = np.asarray(block.designs), None
         if policy is not None:
-            mishaps = jax.device_get(_mishaps(block.keys, policy.task, recipe))
+            hands, lost = _experimenters(block.keys, policy.task, recipe)
             memory = _begin(policy, block.keys, block.theta)
         wave = _Wave(self, start, theta, size, self.ledger.unfinished)
         try:
@@ -139,15 +140,14 @@ class Caller:
                 if policy is None:
                     wave.take(step, random[rows, step][:size])
                     continue
-                mishap = jax.tree.map(lambda leaf, step=step: leaf[:, step], mishaps)
-                designs = np.array(_design(policy, memory, mishap))
+                designs = np.array(_design(policy, block.keys, step, memory, hands))
                 wave.take(step, designs[rows][:size])
                 designs[rows][:size] = wave.designs[:, step]
                 outcomes = np.zeros((_BLOCK, *policy.task.outcome_shape))
                 outcomes[rows][:size] = wave.last(policy.task)
-                memory = _observe(policy, memory, designs, outcomes, mishap)
+                memory = _observe(policy, step, memory, History(designs, outcomes), hands)
         finally:
-            batch = wave.result(None if mishaps.lost is None else mishaps.lost[rows])
+            batch = wave.result(None if lost is None else np.asarray(lost)[rows])
             if (earlier := wave.earlier) and earlier.made.sum() > batch.made.sum():
                 batch = earlier._replace(spent=batch.spent)
             if batch.spent.any():
@@ -251,7 +251,8 @@ class _Wave:
         return Result(outcome, seconds=float(np.sum(earlier.seconds[row] / earlier.made[row])))
 
     def _call(self, step: int, row: Any, state: Any) -> Call:
-        number = (self.start + getattr(row, "start", row)) * self.caller.horizon + step
+        first = row.start if isinstance(row, slice) else row
+        number = (self.start + first) * self.caller.horizon + step
         design = self.space.for_user(self.designs[row, step])
         design = design[()] if isinstance(design, np.ndarray) else design
         return Call(number, _plain(self.theta, row), design, state, step == 0)
@@ -301,10 +302,16 @@ def _draw(model: BaseModel, horizon: int, key: PRNGKeyArray, index: int) -> _Blo
 
 
 @functools.partial(jit, static_argnums=(1, 2), options=QUICK_TO_COMPILE)
-def _mishaps(keys: Array, task: Task, recipe: Recipe | None) -> Mishaps:
-    if recipe is None:
-        return Mishaps()
-    return Rows.of(recipe, _BLOCK, shuffled=True).draw(keys, task)
+def _experimenters(keys: Array, task: Task, recipe: Recipe | None) -> tuple[Experimenter, Array]:
+    """Those of a block, and the readings that each will lose."""
+    hands, zeros = Experimenter(), jnp.zeros((task.horizon, *task.outcome_shape))
+    if recipe is not None:
+        hands = Rows.of(recipe, _BLOCK, shuffled=True).wrap(hands, keys, task)
+
+    def lost(hands: Experimenter) -> Array:
+        return jnp.isnan(jax.vmap(hands.read)(jnp.arange(task.horizon), zeros)[1])
+
+    return hands, jax.vmap(lost, axis_size=_BLOCK)(hands)
 
 
 @functools.partial(jit, options=QUICK_TO_COMPILE)
@@ -313,15 +320,20 @@ def _begin(policy: Policy, keys: Array, theta: Theta) -> Memory:
 
 
 @jax.jit
-def _design(policy: Policy, memories: Memory, mishaps: Mishaps) -> Array:
-    def one(memory: Memory, mishap: Mishaps) -> Array:
-        return mishap.design_used(policy.task.design_space, policy.design(memory), memory.previous)
+def _design(
+    policy: Policy, keys: Array, step: Array, memories: Memory, hands: Experimenter
+) -> Array:
+    def one(key: PRNGKeyArray, memory: Memory, hands: Experimenter) -> Array:
+        return hands.choose(Turn(key, step, policy.task.design_space, policy, memory)).design
 
-    return jax.vmap(one)(memories, mishaps)
+    return jnp.asarray(jax.vmap(one)(keys, memories, hands), float)
 
 
 @jax.jit
 def _observe(
-    policy: Policy, memories: Memory, designs: Array, outcomes: Array, mishaps: Mishaps
+    policy: Policy, step: Array, memories: Memory, rows: History, hands: Experimenter
 ) -> Memory:
-    return jax.vmap(policy.observe)(memories, designs, mishaps.outcome_seen(jnp.asarray(outcomes)))
+    def one(memory: Memory, row: History, hands: Experimenter) -> Memory:
+        return policy.observe(memory, row.designs, hands.read(step, row.outcomes)[1])
+
+    return jax.vmap(one)(memories, rows, hands)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +12,18 @@ import optax
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray
 
-from jidad.methods import ascent
 from jidad.methods.gradients import Gradient
-from jidad.methods.objectives import BoundObjective
+from jidad.methods.objectives import Objective
 from jidad.networks import Networks
+from jidad.optimisation import ascent
+from jidad.optimisation.fitting import Chunk, advancing, best_of, fit
 from jidad.problem.history import History, Theta
-from jidad.rollouts import Trajectory
+from jidad.rollouts.scan import Trajectory
 from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 
 _HELD_OUT = 3  # one in this many of the last round's experiments decides when to stop
 _MOST_HELD_OUT = 1536
-_PATIENCE = 3  # stages without a gain
+_PATIENCE = 3  # chunks without a gain
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(2e-4))
 _TRAINABLE = nnx.All(nnx.Param, nnx.Not(nnx.PathContains("policy")))
 
@@ -31,7 +33,7 @@ class Real(NamedTuple):
 
     theta: Theta
     history: History
-    seen: Array  # the outcomes, with NaN for those that the policy was not shown
+    seen: Any  # the outcomes, with NaN for those that the policy was not shown
 
 
 class _Draw(NamedTuple):
@@ -43,23 +45,24 @@ class _Draw(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _OnReal:
-    objective: BoundObjective
+    objective: Objective
 
-    def __call__(self, networks: Networks, key: PRNGKeyArray, data: _Draw) -> tuple[Array, Array]:
+    def __call__(self, networks: Networks, key: PRNGKeyArray, data: _Draw) -> Array:
         choice_key, key = jax.random.split(key)
-        rows = jax.random.choice(choice_key, data.rows, (self.objective.recipe.batch,))
+        rows = jax.random.choice(choice_key, data.rows, (self.objective.settings.recipe.batch,))
         theta, history, seen = jax.tree.map(lambda leaf: leaf[rows], data.real)
-        memories = None, None
-        if reader := getattr(networks.policy, "reader", None):
-            memories = jax.vmap(reader.read)(History(history.designs, seen), theta)
-        paths = Trajectory(theta, history, *memories, None, seen, None, None)  # type: ignore[arg-type]
-        surrogate, _ = self.objective.judge(networks, paths, key)
-        return surrogate, surrogate
+        memory: Any = None
+        memories: Any = None
+        if reader := networks.policy.reader:
+            memory, memories = jax.vmap(reader.read)(History(history.designs, seen), theta)
+        unknown = jnp.zeros(history.designs.shape[:2])  # and, with no gradient, unused
+        paths = Trajectory(theta, history, seen, memory, memories, None, unknown, unknown)
+        return self.objective.judge(networks, paths, key)[0]
 
 
 def finish(
     key: PRNGKeyArray,
-    objective: BoundObjective,
+    objective: Objective,
     networks: Networks,
     real: Real,
     last: int,
@@ -75,25 +78,21 @@ def finish(
     every = np.setdiff1d(np.arange(count), held)
     rows = np.concatenate([every, np.resize(np.setdiff1d(recent, held), max(0, len(every) - last))])
     real = jax.device_put(real)
-    on_real = _OnReal(dataclasses.replace(objective, gradient=Gradient(), warms=False))
-    start = state = _start(key, networks)
+    advance = advancing(_OnReal(dataclasses.replace(objective, gradient=Gradient())), _OPTIMISER)
+    start = _start(key, networks)
     # Scoring is a step of size zero, so that one compilation serves for both.
     training, testing = (_Draw(real, jnp.asarray(np.resize(r, len(rows)))) for r in (rows, held))
-    batches = 2 + 2 * len(held) // objective.recipe.batch
+    scoring = Chunk(2 + 2 * len(held) // objective.settings.recipe.batch, 0.0, testing)
 
     def score(state: ascent.State) -> float:
-        fixed = dataclasses.replace(start, params=state.params)
-        return float(ascent.step(fixed, on_real, _OPTIMISER, batches, 0.0, testing)[1].bound)
+        return float(advance(dataclasses.replace(start, params=state.params), scoring)[1].bound)
 
-    best, waited, taken = (score(state), state), 0, 0
-    while taken < steps and waited < _PATIENCE:
-        stage = min(steps - taken, 10 + taken // 2)
-        rate = 1 - taken / steps
-        state, info = ascent.step(state, on_real, _OPTIMISER, stage, rate, training)
-        taken, waited = taken + stage, waited + 1
-        if info.finite and (value := score(state)) > best[0]:
-            best, waited = (value, state), 0
-    return best[1].networks
+    def chunks(taken: int = 0) -> Iterator[Chunk]:
+        while count := min(steps - taken, 10 + taken // 2):
+            yield Chunk(count, 1 - taken / steps, training)
+            taken += count
+
+    return best_of(start, fit(advance, start, chunks()), score, _PATIENCE, score(start)).networks
 
 
 @functools.partial(jit, options=QUICK_TO_COMPILE)

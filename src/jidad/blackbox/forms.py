@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jidad.blackbox.ledger import Experiments
 from jidad.errors import ModelError
 from jidad.problem.columns import Column
+from jidad.problem.history import History
 from jidad.problem.outcomes import Field, Form, limit_arrays
+from jidad.problem.task import Task
 
 _MOST_LABELS = 64
 
@@ -50,6 +53,10 @@ def packed(outcomes: Mapping[str, np.ndarray], form: Form, columns: Sequence[Col
     table = np.stack([_numbers(*pair) for pair in zip(columns, ordered, strict=True)], -1)
     table = np.clip(table, *limit_arrays(columns))
     return table if form[0].name is not None else table.reshape(table.shape[:2] + form[0].shape)
+
+
+def history_of(made: Experiments, task: Task) -> History:
+    return History(made.designs, packed(made.outcomes, task.form, task.outcome_columns))
 
 
 def _by_column(outcomes: Mapping[str, np.ndarray]) -> list[np.ndarray]:

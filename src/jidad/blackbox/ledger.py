@@ -1,7 +1,6 @@
 """The calls that have been made, in memory and on disk. The files hold arrays and nothing else."""
 
 import io
-import shutil
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 
 from jidad.durable import replace_file
 from jidad.errors import JidadError, warn
-from jidad.methods.budgets import Budget
+from jidad.optimisation.budgets import Budget
 from jidad.problem.history import Theta
 
 FOLDER, _PLAN = "calls", "plan.json"
@@ -151,14 +150,6 @@ def read_plan(run_folder: Path) -> tuple[int | None, Budget] | None:
 
 def holds_calls(run_folder: Path) -> bool:
     return any((run_folder / FOLDER).glob("*.npz"))
-
-
-def discard_calls(run_folder: Path) -> None:
-    folder = run_folder / FOLDER
-    if folder.is_symlink():
-        folder.unlink()
-    elif folder.exists():
-        shutil.rmtree(folder)
 
 
 def _arrays(batch: Experiments) -> dict[str, np.ndarray]:

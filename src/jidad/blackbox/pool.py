@@ -8,23 +8,23 @@ from collections.abc import Sequence
 import joblib
 from joblib.externals.loky import BrokenProcessPool
 
-from jidad.blackbox.worker import Call, Result, Simulator, overdue
+from jidad.blackbox.worker import Call, Functions, Result, overdue
 from jidad.errors import JidadError, describe, warn
 
 _TASKS_EACH = 4  # for each worker, so that a slow call does not leave the others idle
 _GRACE = 10.0  # seconds beyond the time limit, for a worker to start and to report
 
 
-class Pool:
+class Workers:
     """Runs calls on `workers` processes; with `None`, on whatever joblib is configured to use.
 
     Attributes:
         size: how many calls run at once.
     """
 
-    def __init__(self, simulator: Simulator, workers: int | None) -> None:
+    def __init__(self, functions: Functions, workers: int | None) -> None:
         require_workers(workers)
-        self.simulator = simulator
+        self.functions = functions
         self.size = joblib.effective_n_jobs(workers) if workers else _configured_size()
 
     def run(self, calls: Sequence[Call], may_repeat: bool) -> tuple[list[Result | None], bool]:
@@ -32,14 +32,14 @@ class Pool:
 
         A result is `None` if the call was not made, because another had failed.
         """
-        if self.size == 1 and self.simulator.timeout is None:
-            return _padded(self.simulator(calls), len(calls)), False
+        if self.size == 1 and self.functions.timeout is None:
+            return _padded(self.functions(calls), len(calls)), False
         length = -(-len(calls) // (_TASKS_EACH * self.size))
         tasks = [calls[start : start + length] for start in range(0, len(calls), length)]
         try:
             done = self._dispatch(tasks)
         except Exception as error:  # each back end has its own for a worker that died
-            if (cause := _cause_of_death(error, self.simulator)) is None:
+            if (cause := _cause_of_death(error, self.functions)) is None:
                 raise
             if may_repeat:
                 return self._one_by_one(calls), True
@@ -49,7 +49,7 @@ class Pool:
         return [result for task, some in pairs for result in _padded(some, len(task))], False
 
     def _dispatch(self, tasks: Sequence[Sequence[Call]]) -> list[list[Result]]:
-        limit = self.simulator.timeout
+        limit = self.functions.timeout
         # Compiled code ignores an alarm, so it must run in a process that can be stopped; and
         # joblib starts none for a single job.
         parallel = joblib.Parallel(
@@ -60,7 +60,7 @@ class Pool:
             max_nbytes=None,
         )
         try:
-            return parallel(joblib.delayed(self.simulator)(task) for task in tasks)
+            return parallel(joblib.delayed(self.functions)(task) for task in tasks)
         except pickle.PicklingError as error:
             raise JidadError(
                 "The simulator or its state cannot be sent to other processes. Open files and "
@@ -73,7 +73,7 @@ class Pool:
             try:
                 results += self._dispatch([[call]])[0]
             except Exception as error:
-                if (cause := _cause_of_death(error, self.simulator)) is None:
+                if (cause := _cause_of_death(error, self.functions)) is None:
                     raise
                 results.append(Result({}, fault=cause))
             if results[-1].fault:
@@ -93,9 +93,9 @@ def _configured_size() -> int:
     return backend.effective_n_jobs(backend.default_n_jobs if jobs is None else jobs)
 
 
-def _cause_of_death(error: Exception, simulator: Simulator) -> str | None:
-    if isinstance(error, multiprocessing.TimeoutError | TimeoutError) and simulator.timeout:
-        return overdue(simulator.timeout)
+def _cause_of_death(error: Exception, functions: Functions) -> str | None:
+    if isinstance(error, multiprocessing.TimeoutError | TimeoutError) and functions.timeout:
+        return overdue(functions.timeout)
     names = "KilledWorker", "WorkerCrashedError", "RayActorError"  # Dask's and Ray's
     if isinstance(error, BrokenProcessPool) or type(error).__name__ in names:
         return "killed its worker, as a crash or a lack of memory does"

@@ -2,58 +2,39 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jidad.blackbox import forms
 from jidad.blackbox.ledger import Experiments
-from jidad.checks.density import density_fault
-from jidad.checks.report import Report, describe
+from jidad.checks.density import density_doubts
+from jidad.checks.draws import prior_draws
+from jidad.checks.report import guesses, ranges_of
 from jidad.errors import ModelError
-from jidad.problem.coordinates import Coordinates, fit_coordinates
-from jidad.problem.history import History, Theta
+from jidad.problem.columns import Column
+from jidad.problem.coordinates import fit_coordinates
+from jidad.problem.history import History
 from jidad.problem.outcomes import outcome_columns
-from jidad.problem.targets import fit_aim
-from jidad.problem.task import Task, fit_task
-from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
+from jidad.problem.problem import Problem
+from jidad.problem.report import Report
+from jidad.problem.simulators import Simulator
+from jidad.problem.task import Task, fit_task, is_separable
 
-_PRIOR_DRAWS = 32_768
 _SMALL_COUNT = 8  # an outcome that is seldom more than this moves in jumps that matter
 
 
-def prior_draws(model: Any) -> Theta:
-    return jax.device_get(_prior_draws(model))
-
-
-def task_without_calls(model: Any, saved: Task) -> Task:
-    """A run's task, with all that a `BlackBox` shows of its own without being called."""
-    draws = prior_draws(model)
-    coordinates, known = fit_coordinates(model, draws)
-    aim, space = fit_aim(model, coordinates, draws), model.design_space
-    return dataclasses.replace(
-        saved, design_space=space, coordinates=coordinates, known=known, aim=aim
-    )
-
-
-def without_false_density(model: Any, coordinates: Coordinates) -> tuple[Any, str | None]:
-    """The model, without its prior's density if that is false; and then a caution."""
-    if model.has_density and (fault := density_fault(model, coordinates, None)):
-        caution = f"The prior's log_prob is not the density of its draws: {fault}. It is not used."
-        return model.variant(distrusted=("density",)), caution
-    return model, None
-
-
-def report_on(model: Any, experiments: Experiments) -> Report:
+def report_on(simulator: Simulator, experiments: Experiments) -> Report:
     """What experiments with random designs show of a `BlackBox`."""
-    raw, form = experiments.outcomes, forms.form_of(experiments.outcomes)
-    declared = outcome_columns(form, model.outcome_names, model.units, model.labels, model.limits)
-    model = model.variant(
-        outcome_form=form, labels={**model.labels, **forms.labels_of(raw, declared)}
-    )
-    outcomes = forms.packed(raw, form, model.outcome_columns)
-    table = outcomes.reshape(-1, len(declared))
+    model, raw, form = simulator.model, experiments.outcomes, forms.form_of(experiments.outcomes)
+
+    def columns_with(labels: Mapping[str, Sequence[str]]) -> tuple[Column, ...]:
+        return outcome_columns(form, model.outcome_names, model.units, labels, model.limits)
+
+    columns = columns_with({**model.labels, **forms.labels_of(raw, columns_with(model.labels))})
+    outcomes = forms.packed(raw, form, columns)
+    table = outcomes.reshape(-1, len(columns))
     if not np.ptp(table, axis=0).any():
         raise ModelError(
             f"simulate gave the same outcome in all {len(table):,} calls, so there is nothing to "
@@ -61,16 +42,38 @@ def report_on(model: Any, experiments: Experiments) -> Report:
         )
     whole = (table == table.round()).all(axis=0)
     few = np.quantile(table, 0.95, axis=0) - table.min(axis=0) <= _SMALL_COUNT
-    labelled = [bool(column.labels) for column in model.outcome_columns]
+    labelled = [bool(column.labels) for column in columns]
     jumps = bool(((whole & few | labelled) & (np.ptp(table, axis=0) > 0)).any())
     if form[0].name is None:
         outcomes = outcomes.astype({"f": "float32", "i": "int32", "b": "bool"}[form[0].kind])
     thetas = prior_draws(model)
-    task = fit_task(model, thetas, outcomes, jumps)
-    seconds = float(experiments.seconds.mean())
-    return describe(task, thetas, History(experiments.designs, outcomes), seconds, 0.0, (), ())
+    task = fit_task(model, thetas, outcomes, form, columns, jumps)
+    doubts, seconds = density_doubts(model, task.coordinates, thetas), experiments.seconds.mean()
+    notes, cautions = guesses(task, thetas)
+    return Report(
+        problem=Problem(task, task.target, (model.offers & task.offers) - set(doubts), simulator),
+        draws=thetas,
+        ranges=ranges_of(task, thetas, History(experiments.designs, outcomes)),
+        seconds=float(seconds),
+        gradient=0.0,
+        remarks={
+            "Cost": f"{1e3 * seconds / task.horizon:,.3g} ms for a call",
+            "Design gradient": "none needed; training will fit an emulator to the calls",
+        },
+        notes=tuple(notes),
+        cautions=(*cautions, *doubts.values()),
+    )
 
 
-@functools.partial(jit, static_argnums=0, options=QUICK_TO_COMPILE)
-def _prior_draws(model: Any) -> Theta:
-    return model.sample_thetas(jax.random.key(0), _PRIOR_DRAWS)
+@functools.lru_cache(maxsize=8)
+def without_calls(simulator: Simulator, saved: Task) -> Problem:
+    """A run's problem, with all that a `BlackBox` shows of its own without being called."""
+    model, thetas = simulator.model, prior_draws(simulator.model)
+    coordinates, known = fit_coordinates(model, thetas)
+    own: dict[str, Any] = {"coordinates": coordinates, "known": known, "aim": None}
+    own |= {"design_space": model.design_space}
+    task = dataclasses.replace(
+        saved, separable=is_separable(model, coordinates, known, thetas), **own
+    )
+    trusted = (model.offers & task.offers) - set(density_doubts(model, coordinates, thetas))
+    return Problem(task, task.target, trusted, simulator)

@@ -40,7 +40,7 @@ class Result(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulator:
+class Functions:
     """A user's functions, with all that a worker needs to call them."""
 
     simulate: Callable[..., Any]

@@ -7,24 +7,33 @@ their errors can be trusted however badly q fits.
 
 import functools
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
+from jidad.checks.draws import encoded
 from jidad.problem.coordinates import Coordinates
-from jidad.problem.model import BaseModel, Theta
+from jidad.problem.history import Theta
+from jidad.problem.model import BaseModel
 from jidad.runtime.compiling import LEAST_EFFORT, jit
 
-_DRAWS = 32_768
 _THRESHOLD = 6.0  # standard errors
 _MATERIAL = 0.003  # the least mass that matters
 _EDGES = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98]  # the quantiles at which sets are cut
 _MOST_ELEMENTS = 64  # along which they are cut
 
 
-def density_fault(model: BaseModel, coordinates: Coordinates, thetas: Theta | None) -> str | None:
-    """Why the density does not describe the prior's draws, `thetas` or new ones; or `None`."""
-    z = np.asarray(_encoded(model, coordinates, thetas), float)
+def density_doubts(model: BaseModel, coordinates: Coordinates, thetas: Theta) -> dict[str, str]:
+    """The offer of a density with a caution, if it does not describe the prior's draws."""
+    if "density" not in model.offers or not (fault := _fault(model, coordinates, thetas)):
+        return {}
+    return {
+        "density": f"The prior's log_prob is not the density of its draws: {fault}. It will not be "
+        "used, so bounds and posteriors that need it are not available."
+    }
+
+
+def _fault(model: BaseModel, coordinates: Coordinates, thetas: Theta) -> str | None:
+    z = np.asarray(encoded(coordinates, thetas), float)
     smooth = coordinates.size - len(coordinates.categories)
     for index, column in enumerate(z.T[:smooth]):
         if share := _atom(column):
@@ -91,12 +100,6 @@ def _atom(values: np.ndarray) -> float:
 def _name(coordinates: Coordinates, index: int) -> str:
     blocks = [block for block in coordinates.blocks if not block.discrete]
     return [block.label for block in blocks for _ in np.ndindex(block.free_shape)][index]
-
-
-@functools.partial(jit, static_argnums=(0, 1), options=LEAST_EFFORT)
-def _encoded(model: BaseModel, coordinates: Coordinates, thetas: Theta | None) -> Array:
-    thetas = model.sample_thetas(jax.random.key(0), _DRAWS) if thetas is None else thetas
-    return jax.vmap(coordinates.encode)(thetas)
 
 
 @functools.partial(jit, static_argnums=(0, 1), options=LEAST_EFFORT)

@@ -10,9 +10,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad.checks.tracing import is_differentiable
-from jidad.problem.model import BaseModel, Theta
-from jidad.rollouts import replay
-from jidad.runtime.compiling import LOW_EFFORT, jit
+from jidad.problem.coordinates import Coordinates
+from jidad.problem.history import Theta
+from jidad.problem.model import BaseModel, JaxModel
+from jidad.rollouts.scan import replay
+from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, QUICK_TO_COMPILE, jit
+
+PRIOR_DRAWS = 32_768
 
 
 class Draws(NamedTuple):
@@ -46,7 +50,7 @@ class Draws(NamedTuple):
 
 @functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def outcomes_and_gradients(
-    model: BaseModel, keys: Array, thetas: Theta, designs: Array, weights: Array
+    model: JaxModel, keys: Array, thetas: Theta, designs: Array, weights: Array
 ) -> tuple[Array, Array]:
     """Histories' outcomes for given designs, and a weighted sum's gradient in those designs.
 
@@ -66,15 +70,30 @@ def outcomes_and_gradients(
 
 
 @functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
-def outcomes_of(model: BaseModel, keys: Array, thetas: Theta, designs: Array) -> Array:
+def outcomes_of(model: JaxModel, keys: Array, thetas: Theta, designs: Array) -> Array:
     """Histories' outcomes for given designs."""
     return _replay_each(model, keys, thetas, designs)
 
 
-def _replay_each(model: BaseModel, keys: Array, thetas: Theta, designs: Array) -> Array:
+def _replay_each(model: JaxModel, keys: Array, thetas: Theta, designs: Array) -> Array:
     return jax.vmap(lambda key, *given: replay(key, model, *given))(keys, thetas, designs)
 
 
-def _outcome_axes(model: BaseModel) -> int:
-    first = model.outcome_form[0]
+def _outcome_axes(model: JaxModel) -> int:
+    first = model.stated_form[0]
     return len(first.shape) if first.name is None else 1
+
+
+def prior_draws(model: BaseModel) -> Theta:
+    """Many draws, from a fixed key, so that no seed changes what is concluded from them."""
+    return jax.device_get(_prior_draws(model))
+
+
+@functools.partial(jit, options=QUICK_TO_COMPILE)
+def _prior_draws(model: BaseModel) -> Theta:
+    return model.sample_thetas(jax.random.key(0), PRIOR_DRAWS)
+
+
+@functools.partial(jit, static_argnums=0, options=LEAST_EFFORT)
+def encoded(coordinates: Coordinates, thetas: Theta) -> Array:
+    return jax.vmap(coordinates.encode)(thetas)

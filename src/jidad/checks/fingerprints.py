@@ -27,9 +27,9 @@ class Fingerprint(NamedTuple):
     opaque: bool
 
 
-def fingerprint(jaxpr: Any) -> Fingerprint:
-    """The fingerprint of a result of `jax.make_jaxpr`."""
-    words = list(_words(jaxpr))
+def fingerprint(jaxpr: Any, *more: object) -> Fingerprint:
+    """The fingerprint of a result of `jax.make_jaxpr`, and of any `more` that describes it."""
+    words = [*_words(jaxpr), *map(repr, more)]
     digest = hashlib.sha256("\n".join(words).encode()).hexdigest()
     return Fingerprint(digest, not _CALLBACKS.isdisjoint(words))
 

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jidad.checks.draws import Draws, outcomes_of
+from jidad.checks.draws import Draws, encoded, outcomes_of
+from jidad.errors import ModelError
 from jidad.problem.coordinates import Coordinates
-from jidad.problem.history import History
-from jidad.problem.model import BaseModel, Model, Theta
+from jidad.problem.history import History, Theta
+from jidad.problem.model import JaxModel, Model
 from jidad.problem.outcomes import limit_arrays
 from jidad.problem.validity import show
 from jidad.runtime.compiling import LOW_EFFORT, jit
@@ -32,8 +33,31 @@ class _DisagreementError(Exception):
     """A fault that needs no statistics."""
 
 
-def likelihood_fault(
-    model: BaseModel, coordinates: Coordinates, draws: Draws, *, fine: bool = False
+def likelihood_doubts(model: JaxModel, coordinates: Coordinates, draws: Draws) -> dict[str, str]:
+    """Refuses a likelihood that is not the simulator's, and doubts one not the fine one's."""
+    if "likelihood" not in model.offers:
+        return {}
+    if fault := _fault(model, coordinates, draws):
+        raise ModelError(
+            f"log_likelihood disagrees with simulate: {fault}. Check its mean, its scale (a "
+            "variance for a standard deviation?) and its sign, and keep every term that "
+            "depends on theta. Or leave it out: iDAD trains without it."
+            + " With limits and bounded noise, give log_tail too."
+            * bool(model.limits)
+        )
+    if model.fine_simulate and (fault := _fault(model, coordinates, draws, fine=True)):
+        return {
+            "likelihood": (
+                f"log_likelihood describes simulate, but not fine_simulate: {fault}. Bounds from "
+                "it would be wrong, so it will not be used, and there will be no upper bound. "
+                "Make simulate and log_likelihood more exact, or leave fine_simulate out."
+            )
+        }
+    return {}
+
+
+def _fault(
+    model: JaxModel, coordinates: Coordinates, draws: Draws, *, fine: bool = False
 ) -> str | None:
     """How the likelihood disagrees with `simulate`, or with `fine_simulate`; `None` if not."""
     generator, count = np.random.default_rng(0), len(draws.designs)
@@ -59,7 +83,7 @@ def likelihood_fault(
 
 
 def _toss(
-    model: BaseModel,
+    model: JaxModel,
     coordinates: Coordinates,
     generator: np.random.Generator,
     draws: Draws,
@@ -68,7 +92,7 @@ def _toss(
     fine: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By history: statistics of mean zero, the bias they may have, and the mean difference in l."""
-    count, first = len(reach), np.asarray(_encode(coordinates, draws.thetas))
+    count, first = len(reach), np.asarray(encoded(coordinates, draws.thetas))
     swapped = generator.random((count, 1)) < 0.5
     # A discrete element goes all the way or stays, so that some pairs are still near each other.
     discrete = np.arange(coordinates.size) >= coordinates.size - len(coordinates.categories)
@@ -108,25 +132,13 @@ def _toss(
     return statistics, slack.sum(axis=1), abs(difference).mean(axis=1)
 
 
-def log_likelihood_terms(model: BaseModel, history: History, theta: Theta) -> Array:
-    """A history's log-likelihood: by step where steps are independent, and otherwise as one."""
-    if isinstance(model, Model):
-        return model.step_log_likelihoods(history, theta)
-    return model.history_log_likelihood(history, theta)[None]
-
-
-def _censored(model: BaseModel, outcomes: np.ndarray) -> np.ndarray:
+def _censored(model: JaxModel, outcomes: np.ndarray) -> np.ndarray:
     """Which steps have a likelihood that comes from quadrature."""
-    if not model.limits or getattr(model, "log_tail", None):
+    if not (model.limits and isinstance(model, Model)) or model.log_tail:
         return np.zeros((), bool)
     low, high = (end.astype(np.float32) for end in limit_arrays(model.outcome_columns))
     readings = outcomes.astype(np.float32).reshape(outcomes.shape[:2])
     return (readings <= low) | (readings >= high)
-
-
-@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
-def _encode(coordinates: Coordinates, thetas: Theta) -> Array:
-    return jax.vmap(coordinates.encode)(thetas)
 
 
 @functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
@@ -135,7 +147,6 @@ def _decode(coordinates: Coordinates, pair: Array) -> Theta:
 
 
 @functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
-def _terms(model: BaseModel, histories: History, thetas: Theta) -> Array:
+def _terms(model: JaxModel, histories: History, thetas: Theta) -> Array:
     """Log-likelihoods by member of the pair, history and term."""
-    terms = functools.partial(log_likelihood_terms, model)
-    return jax.vmap(jax.vmap(terms), (None, 0))(histories, thetas)
+    return jax.vmap(jax.vmap(model.log_likelihood_terms), (None, 0))(histories, thetas)

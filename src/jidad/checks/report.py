@@ -1,57 +1,21 @@
-"""What a trial run found, for any kind of model."""
+"""What a trial run of any kind of model has to say of its draws."""
 
-import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jidad.problem.coordinates import Block
-from jidad.problem.history import History
-from jidad.problem.model import Theta
+from jidad.problem.history import History, Theta
 from jidad.problem.supports import Interval
 from jidad.problem.task import Task
 
 _ENOUGH = 2000  # draws, to tell an edge from a tail
 
 
-@dataclasses.dataclass(frozen=True)
-class Report:
-    """What a trial run found.
-
-    Attributes:
-        task: the model's shapes, names and scales, from which networks are built.
-        ranges: the 5%, 50% and 95% points of each parameter, design and outcome, by label.
-        seconds: the cost of one simulated history and its gradient, in a batch.
-        gradient: the median size of a scaled outcome's gradient with respect to scaled designs.
-        notes: what does not stop training, but is worth knowing.
-        cautions: what may make the results worse.
-
-    Example:
-        >>> report = jidad.check(run.model, horizon=5)
-        >>> list(report.ranges["design"]), report.cautions
-        (['time (h)'], ())
-    """
-
-    task: Task
-    ranges: dict[str, dict[str, tuple[float, float, float]]]
-    seconds: float
-    gradient: float
-    notes: tuple[str, ...]
-    cautions: tuple[str, ...]
-
-
-def describe(
-    task: Task,
-    prior_draws: Theta,
-    history: History,
-    seconds: float,
-    gradient: float,
-    notes: Sequence[str] = (),
-    cautions: Sequence[str] = (),
-) -> Report:
-    """The report on some histories. It adds what there is to say of supports that were guessed."""
-    notes, cautions = list(notes), list(cautions)
+def guesses(task: Task, prior_draws: Theta) -> tuple[list[str], list[str]]:
+    """Notes and cautions on the supports that were guessed."""
+    notes, cautions = [], []
     for block in task.coordinates.blocks:
         if not block.guessed:
             continue
@@ -63,8 +27,7 @@ def describe(
             )
         else:
             notes.append(f"{guess}. If it has other limits, declare them with support=.")
-    ranges = _ranges(task, prior_draws, history)
-    return Report(task, ranges, seconds, gradient, tuple(notes), tuple(cautions))
+    return notes, cautions
 
 
 def _undeclared_edges(block: Block, draws: np.ndarray) -> Iterator[str]:
@@ -79,7 +42,8 @@ def _undeclared_edges(block: Block, draws: np.ndarray) -> Iterator[str]:
             yield f"{np.extract(piled, last)[0]:.3g}"
 
 
-def _ranges(task: Task, thetas: Theta, histories: History) -> dict[str, dict[str, Any]]:
+def ranges_of(task: Task, thetas: Theta, histories: History) -> dict[str, dict[str, Any]]:
+    """`Report.ranges`."""
     tables = {
         "theta": (task.coordinates.columns, task.coordinates.table(thetas)),
         "design": (task.design_columns, histories.designs),

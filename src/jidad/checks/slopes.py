@@ -10,11 +10,10 @@ from jaxtyping import Array
 
 from jidad.checks.draws import Draws
 from jidad.checks.jumps import find_jumps, quarters, shuffled
-from jidad.checks.likelihood import log_likelihood_terms
 from jidad.checks.tracing import is_differentiable
 from jidad.problem.columns import Column
-from jidad.problem.history import History
-from jidad.problem.model import BaseModel, Model, Theta
+from jidad.problem.history import History, Theta
+from jidad.problem.model import JaxModel
 from jidad.problem.validity import require_finite
 from jidad.runtime.compiling import LOW_EFFORT, jit
 
@@ -44,8 +43,11 @@ class _Fault(NamedTuple):
     advice: str | None
 
 
-def examine_slopes(model: BaseModel, draws: Draws, responds: np.ndarray) -> Slopes:
-    """Chooses gradients, given which flat elements of the outcome respond to the design."""
+def examine_slopes(model: JaxModel, draws: Draws, responds: np.ndarray, scorable: bool) -> Slopes:
+    """Chooses gradients, given which flat elements of the outcome respond to the design.
+
+    The likelihood's is one of the choices if it is `scorable`.
+    """
     space = model.design_space
     stepped = np.ravel(space.jumps)
     table = _flat(draws.outcomes).reshape(-1, responds.size)
@@ -76,7 +78,7 @@ def examine_slopes(model: BaseModel, draws: Draws, responds: np.ndarray) -> Slop
     for part, fault in zip(parts, faults, strict=True):
         broken[part] = fault is not None
     scored, flat = np.zeros_like(stepped), np.zeros_like(stepped)
-    if broken.any() and model.has_likelihood:
+    if broken.any() and scorable:
         scored, flat = _scores(model, draws, parts)
     by_score = bool((broken & scored).any())
     explored = ~scored if by_score else broken | stepped
@@ -87,7 +89,7 @@ def examine_slopes(model: BaseModel, draws: Draws, responds: np.ndarray) -> Slop
         if fault is None and not explored[part].any():
             continue
         finding, advice = fault or _Fault("Part of the design has no gradient in simulate.", None)
-        if model.has_likelihood and explored[part].any():
+        if scorable and explored[part].any():
             finding += f" log_likelihood has no {'' if flat[part].all() else 'usable '}gradient"
             finding += f" in {name}."
             advice = advice or (_IF_ROUNDED if flat[part].all() else None)
@@ -98,7 +100,7 @@ def examine_slopes(model: BaseModel, draws: Draws, responds: np.ndarray) -> Slop
 
 
 def _fault(
-    model: BaseModel,
+    model: JaxModel,
     draws: Draws,
     part: np.ndarray,
     groups: list[np.ndarray],
@@ -118,7 +120,7 @@ def _fault(
         finding = f"{outcome} changes with {name}, but its gradient is always zero."
         return _Fault(finding, None if whole[stuck].all() else _IF_ROUNDED)
     searched = _groups(moves, _MOST_SEARCHED)
-    found = find_jumps(_views(draws, searched), draws, part, stepwise=isinstance(model, Model))
+    found = find_jumps(_views(draws, searched), draws, part, stepwise=not model.stateful)
     if not found.any():
         return None
     jumpy = [g for g, jumps in zip(searched, found.reshape(-1, 2), strict=True) if jumps.any()]
@@ -151,7 +153,7 @@ def _views(draws: Draws, groups: list[np.ndarray]) -> Callable[..., Any]:
     return probe
 
 
-def _scores(model: BaseModel, draws: Draws, parts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+def _scores(model: JaxModel, draws: Draws, parts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     """The elements of a design in which the likelihood's gradient is sound, and is always zero."""
 
     def at(designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -175,7 +177,7 @@ def _scores(model: BaseModel, draws: Draws, parts: list[np.ndarray]) -> tuple[np
         rate = ((1 - view**2) / width)[..., None]
         return view[None], lambda: np.where(rate > 0, rate * slopes, 0)[None]
 
-    stepwise = isinstance(model, Model)
+    stepwise = not model.stateful
     for part in parts:
         sound[part] = [_is_score(scores[..., i], places[..., i]) for i in part]
         if sound[part].any():
@@ -193,10 +195,10 @@ def _is_score(scores: np.ndarray, places: np.ndarray) -> bool:
 
 @functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def _terms_and_gradients(
-    model: BaseModel, designs: Array, outcomes: Array, thetas: Theta
+    model: JaxModel, designs: Array, outcomes: Array, thetas: Theta
 ) -> tuple[Array, Array]:
     def total(designs: Array, outcomes: Array, theta: Theta) -> tuple[Array, Array]:
-        terms = log_likelihood_terms(model, History(designs, outcomes), theta)
+        terms = model.log_likelihood_terms(History(designs, outcomes), theta)
         return terms.sum(), terms
 
     gradients, terms = jax.vmap(jax.grad(total, has_aux=True))(designs, outcomes, thetas)

@@ -12,7 +12,7 @@ import numpy as np
 from jidad.checks.fingerprints import fingerprint
 from jidad.errors import JidadError, ModelError, describe
 from jidad.problem.history import History
-from jidad.problem.model import BaseModel, StatefulModel
+from jidad.problem.model import JaxModel
 
 _SYNONYMS = {"rng": "key", "seed": "key", "params": "theta", "xi": "design", "y": "outcome"}
 _OR_BLACK_BOX = (
@@ -20,25 +20,17 @@ _OR_BLACK_BOX = (
 )
 
 
-def require_model(model: Any) -> None:
-    """Refuses what is not a model."""
-    if not isinstance(model, BaseModel):
-        raise ModelError(
-            f"Expected a jidad.Model, StatefulModel or BlackBox; got a {type(model).__name__}."
-        )
-
-
-def require_traceable(model: BaseModel, horizon: int) -> tuple[int, ...]:
+def require_traceable(model: JaxModel, horizon: int) -> tuple[int, ...]:
     """Refuses functions that JAX cannot use as they are meant. Returns the outcome's shape."""
-    stateful = isinstance(model, StatefulModel)
+    stateful = model.stateful
     key = jax.eval_shape(jax.random.key, 0)
     design = jax.ShapeDtypeStruct(model.design_space.shape, jnp.result_type(float))
     with explained("prior(key)"):
         theta = _trace("The prior", model.sample_theta, key)
-    if model.has_density:
+    if model.distribution.has_density:
         with explained("prior.log_prob(theta)"):
             density = jax.eval_shape(lambda theta: model.log_prior(theta), theta)
-        _require_scalar("prior.log_prob", density, "Sum it over the elements of theta.")
+        _require_scalar("prior.log_prob", density.shape, "Sum it over the elements of theta.")
 
     names = ["key", "theta", "design", *["state"] * stateful]
     _require_order("simulate", model.simulate, names)
@@ -59,21 +51,17 @@ def require_traceable(model: BaseModel, horizon: int) -> tuple[int, ...]:
                 f"{outcome.shape}. Make them return the same quantities."
             )
 
-    if model.has_likelihood and model.log_likelihood is not None:
+    if "likelihood" in model.offers and model.log_likelihood is not None:
         names = ["history", "theta"] if stateful else ["outcome", "theta", "design"]
         _require_order("log_likelihood", model.log_likelihood, names)
         rows = (jax.ShapeDtypeStruct((horizon, *x.shape), x.dtype) for x in (design, outcome))
-        arguments = (History(*rows), theta) if stateful else (outcome, theta, design)
         with explained(f"log_likelihood({', '.join(names)})"):
-            value = jax.eval_shape(
-                model.history_log_likelihood if stateful else model.outcome_log_likelihood,  # type: ignore[attr-defined]
-                *arguments,
-            )
-        _require_scalar("log_likelihood", value, "Sum it over the outcome's elements.")
+            terms = jax.eval_shape(model.log_likelihood_terms, History(*rows), theta)
+        _require_scalar("log_likelihood", terms.shape[1:], "Sum it over the outcome's elements.")
     return outcome.shape
 
 
-def is_differentiable(model: BaseModel) -> bool:
+def is_differentiable(model: JaxModel) -> bool:
     """Whether JAX can differentiate outcomes in the design, directly and through the state."""
 
     def total(design: Any, key: Any) -> Any:
@@ -147,6 +135,6 @@ def _require_order(name: str, function: Callable[..., Any], expected: list[str])
         )
 
 
-def _require_scalar(name: str, value: Any, remedy: str) -> None:
-    if (shape := getattr(value, "shape", None)) != ():
+def _require_scalar(name: str, shape: tuple[int, ...], remedy: str) -> None:
+    if shape:
         raise ModelError(f"{name} must return a scalar; got shape {shape}. {remedy}")

@@ -170,8 +170,8 @@ def _draw(
     canvas: Any, run: "jidad.Run", live: "jidad.Experiment", posterior: "jidad.Posterior"
 ) -> None:
     count = len(posterior.columns)
-    # A plain simulator's calls are too dear to spend on a picture that was not asked for.
-    predicts = run.model is not None and not getattr(run.model, "plain", False) and live.step > 1
+    # Calls that are not compiled are too dear to spend on a picture that was not asked for.
+    predicts = run.model is not None and "jax" in run.model.offers and live.step > 1
     axes = jidad.plots.panels(count + predicts * len(run.task.outcome_columns), canvas)
     jidad.plots.posterior(posterior, axes[:count])
     if predicts:

@@ -32,12 +32,12 @@ def bench_arguments(
     until: Sequence[str] | None = None,
 ) -> dict[str, Any]:
     """The options as `Run.start` takes them."""
-    from jidad.live.files import numerals
+    from jidad.bench import numerals
 
     sds = {}
     for name, text in _pairs("--until", "NAME=SD", until).items():
         try:
-            sds[name] = numerals.parse(text, frozenset("."))
+            sds[name] = numerals.parse_number(text, frozenset("."))
         except ValueError:
             raise JidadError(f"--until takes NAME=SD, with a number; got {text!r}.") from None
     return {

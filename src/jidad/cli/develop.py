@@ -38,17 +38,9 @@ def check(model: ModelName, /, *, horizon: Horizon = None, set: Settings = None)
         rows += [(f"{role}, shape {shapes[role]}", "", "", "")]
         rows += [(f"  {label}", *points) for label, points in ranges.items()]
     show_table(["With random designs", "5%", "median", "95%"], rows)
-    if found.plain:
-        show(f"\nCost: {1e3 * report.seconds / task.horizon:,.3g} ms for a call")
-        show("Design gradient: none needed; training will fit an emulator to the calls")
-    else:
-        from jidad.methods.gradients import gradient_for
-
-        show(f"\nCost: {1e6 * report.seconds:,.1f} µs to simulate {task.horizon} steps")
-        slope = f"{report.gradient:.2g} standard deviations of outcome for each one of design"
-        other = f"training will use {gradient_for(task)}"
-        show(f"Design gradient: {other if task.lacks_gradient or task.explored else slope}")
-    show(f"Likelihood: {'agrees with the simulator' if found.has_likelihood else 'none given'}")
+    agrees = "agrees with the simulator" if "likelihood" in report.problem.offers else "none in use"
+    remarks = report.remarks | {"Likelihood": agrees if found.log_likelihood else "none given"}
+    show("".join(f"\n{subject}: {remark}" for subject, remark in remarks.items()))
     for note in report.notes:
         show(f"Note: {note}")
     for caution in report.cautions:
@@ -109,8 +101,7 @@ def train(
         simulations=simulations,
         workers=workers,
     )
-    if found.plain:
-        show(run.approach)
+    show(run.approach)
     show(f"Saved {out}: {method}, T={run.horizon}, {run.steps:,} steps in {clock(run.seconds)}.")
 
 

@@ -49,12 +49,11 @@ def converse(task: "Task", live: "jidad.Experiment") -> bool:
 def instruction(task: "Task", live: "jidad.Experiment") -> str:
     import numpy as np
 
-    from jidad.live.files import numerals
-    from jidad.live.values import parts_of
+    from jidad.bench import numerals
     from jidad.problem.spaces.levels import Levels
 
     design, texts = live.ask(), []
-    for name, space in parts_of(task.design_space).items():
+    for name, space in task.design_space.entries.items():
         for value in np.ravel(design if name is None else design[name]).tolist():
             if isinstance(value, str):
                 texts.append(value)
@@ -117,7 +116,7 @@ def _words(
 ) -> Any:
     import numpy as np
 
-    from jidad.live.files import cells
+    from jidad.bench import cells
 
     words = re.split(r"\s*;\s*|,?\s+", text.strip())
     if len(words) == 1 < len(columns):

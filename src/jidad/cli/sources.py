@@ -11,6 +11,7 @@ from typing import Any
 from jidad.errors import JidadError, ModelError, describe
 from jidad.models.catalogue import HORIZONS, make_built_in
 from jidad.problem.model import BaseModel
+from jidad.problem.origins import origin_of
 
 
 def find_model(name: str, settings: Sequence[str] | None = None) -> BaseModel:
@@ -53,9 +54,7 @@ def find_target(text: str | None) -> Any:
 def usual_horizon(model: BaseModel, horizon: int | None) -> int:
     if horizon is not None:
         return horizon
-    if model.origin is None:
-        return 5
-    return HORIZONS[model.origin.name]
+    return HORIZONS[origin.name] if (origin := origin_of(model)) else 5
 
 
 class _Missing(JidadError):

@@ -18,7 +18,7 @@ FORMAT = 1
 def describe(steps: Steps, title: str, first: dict[str, np.ndarray] | None) -> dict[str, Any]:
     """The manifest. `first` is the start of every experiment, unless known values decide it."""
     task, known = steps.task, steps.task.known
-    spaces = getattr(task.design_space, "parts", {None: task.design_space})
+    spaces = task.design_space.entries
     rules = [rule for space in spaces.values() for rule in _design_rules(space)]
     noise = steps.inputs.get("posterior", {}).get("noise", (DRAWS, 0))
     return {
@@ -34,6 +34,7 @@ def describe(steps: Steps, title: str, first: dict[str, np.ndarray] | None) -> d
         "outcome_form": [_field(field.name, field.shape) for field in task.form],
         "takes_lost": task.marks_lost,
         "known": [_parameter(column, known) for column in known.columns] if known else [],
+        "known_range": task.known_range,
         "known_form": [_field(block.name, block.shape) for block in known.blocks] if known else [],
         "parameters": [_parameter(*pair) for pair in steps.parameters],
         "noise_shape": noise,
@@ -66,7 +67,7 @@ def _design_rules(space: DesignSpace) -> Iterator[dict[str, Any]]:
 
 def _design_field(name: str | None, space: DesignSpace) -> dict[str, Any]:
     if isinstance(space, IncreasingTimes):
-        return _field(name, (), increasing={"gap": space.gap, "slack": space._tick})
+        return _field(name, (), increasing={"gap": space.gap, "slack": space.tick})
     if isinstance(space, Choice) and not space.repeat:
         return _field(name, space.shape, once=_rows(space))
     return _field(name, space.shape)

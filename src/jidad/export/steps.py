@@ -1,7 +1,7 @@
 """A live experiment as functions of flat float32 arrays, which is what ONNX files hold."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,9 @@ from jidad.problem.outcomes import limit_arrays
 DRAWS = 2000  # from one call of the posterior's graph
 
 
-class State(NamedTuple):
+class Position(NamedTuple):
     carry: Carry
-    aimed: Memory | None  # that of the target's reader, if it has one of its own
+    others: tuple[Memory, ...]  # those of any further heads' own readers
 
 
 class Steps:
@@ -31,9 +31,10 @@ class Steps:
 
     def __init__(self, networks: Networks, reference: Reference, key: PRNGKeyArray) -> None:
         self.networks, self.reference, self.key = networks, reference, key
-        self.task = task = networks.policy.task
-        self._aim_reader = networks.aim.reader if networks.aim else None
-        self.known = task.known.columns if task.known else ()
+        self.task = networks.policy.task
+        self.known, self._heads = self.task.known_columns, networks.heads
+        carried = networks.policy.reader, networks.own_reader
+        self._readers = [h.reader for h in self._heads if h.reader and h.reader not in carried]
         with jax.enable_x64(False):
             self._like = jax.eval_shape(self._begin, np.ones(len(self.known), np.float32))
         self.state_size = sum(leaf.size for leaf in jax.tree.leaves(self._like))
@@ -47,14 +48,14 @@ class Steps:
         if self.known:
             inputs["start"] = {"known": (len(self.known),)}
         if self.parameters:
-            width = sum(coordinates.size + 1 for coordinates, _ in self._judges)
+            width = sum(coordinates.size + 1 for coordinates, _ in self._learnt)
             inputs["posterior"] = {**state, "noise": (DRAWS, width)}
         return inputs
 
     @property
     def parameters(self) -> list[tuple[Column, Coordinates]]:
         """The columns of the posterior's draws, each with the coordinates that it comes from."""
-        found = {c.name: (c, part) for part, _ in self._judges for c in _given_by(part)}
+        found = {c.name: (c, part) for part, _ in self._learnt for c in _given_by(part)}
         return list(found.values())
 
     def start(self, known: Array) -> dict[str, Array]:
@@ -62,26 +63,25 @@ class Steps:
         return {"first_state": _flatten(state), "first_design": state.carry.asked.ravel()}
 
     def policy(self, state: Array, design: Array, outcome: Array) -> dict[str, Array]:
-        task, (carry, aimed) = self.task, self._unflatten(state)
+        task, (carry, others) = self.task, self._unflatten(state)
         low, high = limit_arrays(task.outcome_columns)
         if np.isfinite([low, high]).any():  # comparisons leave the NaN of a lost reading as it is
             outcome = jnp.where(outcome < low, low, jnp.where(outcome > high, high, outcome))
         row = design.reshape(task.design_space.shape), outcome.reshape(task.outcome_shape)
         carry, flags = advance(self.networks, self.reference, carry, *row)
-        if self._aim_reader and aimed:
-            aimed = self._aim_reader.observe(aimed, *row)
+        others = tuple(r.observe(m, *row) for r, m in zip(self._readers, others, strict=True))
         return {
-            "next_state": _flatten(State(carry, aimed)),
+            "next_state": _flatten(Position(carry, others)),
             "next_design": carry.asked.ravel(),
             "unusual": flags.astype(jnp.float32),
         }
 
     def posterior(self, state: Array, noise: Array) -> dict[str, Array]:
-        (carry, aimed), columns, used = self._unflatten(state), {}, 0
-        for coordinates, networks in self._judges:
-            own = carry.read if networks is self.networks else aimed
-            assert networks.posterior is not None
-            mixture = networks.posterior(networks.reader.summarise(own or carry.memory))
+        (carry, others), columns, used = self._unflatten(state), {}, 0
+        readers = self.networks.policy.reader, self.networks.own_reader, *self._readers
+        memories = carry.memory, carry.read, *others
+        for coordinates, head in self._learnt:
+            mixture = head.posterior(head.reader.summarise(memories[readers.index(head.reader)]))
             z = draw(mixture, noise[:, used : (used := used + coordinates.size + 1)])
             names = [column.name for column in coordinates.columns]
             table = dict(zip(names, tabulate(coordinates, z).T, strict=True))
@@ -91,23 +91,19 @@ class Steps:
         return {"draws": jnp.stack(list(columns.values()), axis=1)}
 
     @property
-    def _judges(self) -> list[tuple[Coordinates, Networks]]:
-        """The learnt posteriors. That of a target is last, since it is the sharper one."""
-        pairs = [(self.task.coordinates, self.networks)]
-        if self.task.aim:
-            pairs.append((self.task.aim.coordinates, self.networks.aimed))
-        return [pair for pair in pairs if pair[1].posterior is not None]
+    def _learnt(self) -> list[tuple[Coordinates, Any]]:
+        """The heads that have a posterior. That of a target is last, since it is the sharper."""
+        return [(head.target.coordinates, head) for head in self._heads if head.posterior]
 
-    def _begin(self, known: Array) -> State:
+    def _begin(self, known: Array) -> Position:
         theta, start = {}, 0
         for block in self.task.known.blocks if self.task.known else ():
             size = math.prod(block.shape)
             theta[block.name] = known[start : (start := start + size)].reshape(block.shape)
-        reader = self._aim_reader
-        aimed = informed(self.task, reader.start(), theta) if reader else None
-        return State(begin(self.networks, self.reference, self.key, theta or None), aimed)
+        others = tuple(informed(self.task, reader.start(), theta) for reader in self._readers)
+        return Position(begin(self.networks, self.reference, self.key, theta or None), others)
 
-    def _unflatten(self, vector: Array) -> State:
+    def _unflatten(self, vector: Array) -> Position:
         likes, tree = jax.tree.flatten(self._like)
         parts = jnp.split(vector, np.cumsum([like.size for like in likes])[:-1])
         pairs = zip(parts, likes, strict=True)
@@ -115,7 +111,7 @@ class Steps:
         return jax.tree.unflatten(tree, leaves)
 
 
-def _flatten(state: State) -> Array:
+def _flatten(state: Position) -> Array:
     return jnp.concatenate([leaf.ravel().astype(jnp.float32) for leaf in jax.tree.leaves(state)])
 
 

@@ -12,6 +12,7 @@ from jidad.errors import JidadError
 from jidad.export import web
 from jidad.export.checking import require_agreement
 from jidad.export.manifest import describe
+from jidad.export.program import python_program
 from jidad.export.steps import Steps
 from jidad.export.translation import translate
 
@@ -44,7 +45,8 @@ def make_files(
     lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in manifest.items()]
     files = {f"{name}.onnx": content for name, content in graphs.items()} | engine
     files["policy.json"] = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
-    return {"index.html": web.page(files)} | {n: web.template(n) for n in _PROGRAMS} | files
+    programs = python_program(), web.template("jidad_policy.js")
+    return {"index.html": web.page(files), **dict(zip(_PROGRAMS, programs, strict=True)), **files}
 
 
 def write_files(folder: Path, files: dict[str, bytes]) -> None:

@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jidad.analysis.posteriors import Posterior
+from jidad.bench import cells
 from jidad.errors import JidadError, require_choice, warn
-from jidad.live.files import Journal, cells
+from jidad.live.files import Journal
+from jidad.live.forms import Forms
 from jidad.live.kernel import Kernel
-from jidad.live.known import as_theta
-from jidad.live.rows import row_fault
-from jidad.live.values import Forms
-from jidad.methods.budgets import choose_budget
+from jidad.optimisation.budgets import choose_budget
 from jidad.problem.history import History, Theta
 from jidad.problem.task import Task
 
@@ -34,16 +33,20 @@ class Engine:
 
     Attributes:
         task: the run's, in which `marks_lost` says whether a reading may be lost.
-        prefix: for a run that was replanned, the rows that an experiment must begin with.
+        prefix: the rows that an experiment must begin with; none, unless the run was replanned.
         prefix_known: and the known values that it must have.
     """
 
     task: Task
-    kernel: Kernel
+    make_kernel: Callable[[], Kernel]
     infer: Infer
     replan: Callable[..., "Engine"]
-    prefix: Sequence[Sequence[float | None]] = ()
-    prefix_known: Mapping[str, float] | None = None
+    prefix: Sequence[Sequence[float | None]]
+    prefix_known: Mapping[str, float]
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        return self.make_kernel()
 
     @functools.cached_property
     def forms(self) -> Forms:
@@ -80,7 +83,7 @@ class Experiment:
         self._known, self._journal = dict(known), journal
         self._until = checked_until(self._task, until)
         self._size = len(self._task.design_columns)
-        self._positions = [engine.kernel.begin(key, as_theta(self._task, known))]
+        self._positions = [engine.kernel.begin(key, engine.forms.theta(known))]
         self._rows: list[np.ndarray] = []
         self._precise: bool | None = None
         for index, row in enumerate(rows):
@@ -118,7 +121,7 @@ class Experiment:
     @property
     def known(self) -> dict[str, Any]:
         """The values of the known parameters, by name; empty if the model has none."""
-        columns = self._task.known.columns if self._task.known else ()
+        columns = self._task.known_columns
         return {column.name: cells.write(self._known[column.name], column) for column in columns}
 
     def ask(self) -> Any:
@@ -184,7 +187,7 @@ class Experiment:
             correct: whether to weight it by the likelihood, where the run has one.
             draws: how many weighted draws stand behind it.
         """
-        given = self._engine.forms.arrays(self._rows), as_theta(self._task, self._known)
+        given = self._engine.forms.arrays(self._rows), self._engine.forms.theta(self._known)
         return self._engine.infer(
             *given, unfamiliar=self._unfamiliar(), correct=correct, draws=draws
         )
@@ -225,7 +228,7 @@ class Experiment:
 
     def _row(self, outcome: Any, design: Any) -> np.ndarray:
         asked = self._positions[-1][: self._size] if design is None else None
-        return checked_row(self._engine, self._rows, outcome, design, asked)
+        return self._engine.forms.row(self._rows, outcome, design, asked)
 
     def _advance(self, row: np.ndarray, place: str | None = None) -> np.ndarray:
         """The position after a row, with a warning of whatever is unusual in it."""
@@ -290,7 +293,7 @@ class Experiment:
 
 
 def _require_prefix(engine: Engine, rows: Sequence[np.ndarray], known: Mapping[str, float]) -> None:
-    count, wanted = len(engine.prefix), engine.prefix_known or {}
+    count, wanted = len(engine.prefix), engine.prefix_known
     ours, theirs = (np.array(part, float).ravel() for part in (rows[:count], engine.prefix))
     ours = np.append(ours, [known[name] for name in wanted])
     theirs = np.append(theirs, list(wanted.values()))
@@ -301,30 +304,10 @@ def _require_prefix(engine: Engine, rows: Sequence[np.ndarray], known: Mapping[s
         )
 
 
-def checked_row(
-    engine: Engine,
-    earlier: Sequence[np.ndarray],
-    outcome: Any,
-    design: Any,
-    asked: np.ndarray | None = None,
-    nan_is_lost: bool = False,
-) -> np.ndarray:
-    """The row of a step that a user gives, with `design` or else with the one that was `asked`."""
-    forms, step = engine.forms, len(earlier) + 1
-    try:
-        used = forms.read_design(design) if asked is None else forms.exact(asked).tolist()
-        row = np.array(used + forms.read_outcome(outcome, nan_is_lost))
-    except JidadError as error:
-        raise JidadError(f"Step {step}, {str(error).replace('The ', 'the ', 1)}") from None
-    if fault := row_fault(engine.task, row, earlier, check_design=asked is None):
-        raise JidadError(f"Step {step}, {fault[0].name}: {fault[1]}.")
-    return row
-
-
 def checked_until(task: Task, until: Mapping[str, float] | None) -> dict[str, float]:
     if until is None:
         return {}
-    columns = task.coordinates.columns + (task.aim.coordinates.columns if task.aim else ())
+    columns = task.coordinates.columns + task.target.coordinates.columns
     by_name = {column.name: column for column in columns}
     if not isinstance(until, Mapping):
         example = {columns[0].name: 0.1}

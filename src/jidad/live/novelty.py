@@ -5,6 +5,7 @@ what the run's predictor expects after the earlier ones; or, where a run has no 
 history is compared as its designs are. Each limit is set on those simulations.
 """
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jidad.methods.mishaps import Rows
+from jidad.methods.departures import Rows
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Networks, Policy
-from jidad.problem.history import History
-from jidad.problem.model import BaseModel, Theta
+from jidad.problem.history import History, Theta
+from jidad.problem.model import JaxModel
 from jidad.problem.spaces import Past, remember
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
-from jidad.rollouts import simulate
+from jidad.rollouts.experimenters import Experimenter
+from jidad.rollouts.scan import simulate
 from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 
 _FALSE_ALARMS = 0.002  # the share of simulated experiments in which some outcome is an outlier
@@ -79,10 +81,8 @@ class Reference(NamedTuple):
         return later, far[0] | outside[:own].any(), outliers
 
 
-def make_reference(
-    key: PRNGKeyArray, model: BaseModel, networks: Networks, count: int
-) -> Reference:
-    """A reference from fresh experiments, of which half have mishaps, as is nothing strange."""
+def make_reference(key: PRNGKeyArray, model: JaxModel, networks: Networks, count: int) -> Reference:
+    """A reference from fresh experiments, of which half depart from the policy, as real ones do."""
     slipped, detours = (0.25, 0.25) if networks.predictor else (0.5, 0.0)
     recipe, policy = Recipe(slipped=slipped, detours=detours), networks.policy
     # A policy that searches at each step takes longer to run than to compile.
@@ -126,16 +126,17 @@ def reference_size(task: Task) -> int:
     return int(np.clip(4_000_000 // numbers, 64, 1024))
 
 
-def _with_mishaps(
-    key: PRNGKeyArray, model: BaseModel, policy: Policy, recipe: Recipe, count: int
+def _with_departures(
+    key: PRNGKeyArray, model: JaxModel, policy: Policy, recipe: Recipe, count: int
 ) -> tuple[Theta, History]:
     keys = jax.random.split(jax.random.fold_in(key, 1), count)
-    mishaps = Rows.of(recipe, count).draw(keys, policy.task)._replace(lost=None)
-    return simulate(key, model, policy, count, mishaps)[:2]
+    task = dataclasses.replace(policy.task, marks_lost=False)
+    hands = Rows.of(recipe, count).wrap(Experimenter(), keys, task)
+    return simulate(key, model, policy, count, hands)[:2]
 
 
-_experiments = jit(_with_mishaps, static_argnums=(1, 3, 4), options=LOW_EFFORT)
-_searched_experiments = jax.jit(_with_mishaps, static_argnums=(1, 3, 4))
+_experiments = jit(_with_departures, static_argnums=(3, 4), options=LOW_EFFORT)
+_searched_experiments = jax.jit(_with_departures, static_argnums=(3, 4))
 
 
 @functools.partial(jit, options=LEAST_EFFORT)

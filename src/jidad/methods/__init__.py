@@ -1,4 +1,4 @@
-"""How policies learn: bounds, gradients, objectives, `init` and `step`, recipes and budgets.
+"""How policies learn: bounds, gradients, the objective and recipes; and policies that search.
 
-Everything here is pure. It imports `rollouts`, `networks` and what lies below them.
+Everything here is pure. It imports `emulation`, `rollouts` and what lies below them.
 """

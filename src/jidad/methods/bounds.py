@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,19 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jidad import bounds
 from jidad.bounds import Values
-from jidad.methods.gradients import slope_only
 from jidad.methods.recipes import Recipe
 from jidad.networks import Critic, Mixture, Networks
 from jidad.networks.encoders import Summaries
 from jidad.problem.coordinates import Zs
-from jidad.problem.history import History
+from jidad.problem.history import History, Theta
 from jidad.problem.likelihoods import log_likelihoods
-from jidad.problem.model import BaseModel, Theta
-from jidad.problem.targets import Aim
+from jidad.problem.model import BaseModel, JaxModel
+from jidad.problem.needs import Offers
+from jidad.problem.targets import Target, Whole
 from jidad.problem.task import Task
 
-NEEDS = ("critic", "posterior", "likelihood", "density")
+NETWORKS = ("critic", "posterior")
+NEEDS = (*NETWORKS, "likelihood", "density", "separable")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Batch:
         history: their designs and outcomes.
         summaries: a summary of each history; then summaries of the first few again, cut short.
         z: the true parameters (or target) behind each summary, flat and standardised.
+        offers: which of a bound's possible `needs` the model was found to meet.
 
     Example:
         >>> class Plain(jidad.Bound):
@@ -51,18 +53,16 @@ class Batch:
     model: BaseModel
     recipe: Recipe
     task: Task
-    aim: Aim | None
+    aim: Target | None
     theta: Theta
     history: History
     summaries: Summaries
     z: Zs
+    offers: Offers | None = None
 
     def encode(self, thetas: Theta) -> Zs:
         """Many draws of theta as z: those of the target, if there is one."""
-        aim = self.aim
-        if aim is None:
-            return jax.vmap(self.task.coordinates.encode)(thetas)
-        return jax.vmap(lambda t: aim.coordinates.encode(aim.values(self.model.target, t)))(thetas)
+        return jax.vmap(self._target.encode)(thetas)
 
     def log_priors(self, z: Zs) -> Values:
         """The prior's log density at each z.
@@ -70,8 +70,8 @@ class Batch:
         Where there is none, as for a target or a prior that is only a sampler, a standard normal
         stands in. That shifts Barber-Agakov by a constant, and changes no gradient.
         """
-        if self.aim is not None or not self.model.has_density:
-            return (self.aim or self.task).coordinates.rough_log_priors(z)
+        if self.aim is not None or "density" not in (self.offers or self.model.offers):
+            return self._target.coordinates.rough_log_priors(z)
         return self.task.coordinates.log_priors(self.model, z)
 
     def contrast(
@@ -89,6 +89,10 @@ class Batch:
         scores = critic(self.summaries, jnp.concatenate([self.z[:size], others]))
         return jnp.concatenate([bound(part) for part in jnp.split(scores, [size])])
 
+    @property
+    def _target(self) -> Target:
+        return self.aim or Whole(self.task.coordinates)
+
     def _others(self, key: PRNGKeyArray) -> Theta:
         return self.model.sample_thetas(key, self.recipe.contrastive + 1 - self.recipe.batch)
 
@@ -103,7 +107,8 @@ class Bound(abc.ABC):
     Attributes:
         name: what reports and saved runs call it.
         needs: the networks that it trains, "critic" or "posterior"; and what it asks of the
-            model, "likelihood" or the prior's "density".
+            model: a "likelihood", the prior's "density", or known parameters that are "separable",
+            which is to say independent of the rest.
 
     Example:
         >>> class Tempered(jidad.Bound):
@@ -189,18 +194,20 @@ class SLACE(Bound):
         kept = jnp.arange(len(draws))
         kept = kept + (kept > kept[:, None])
         advantage = jax.lax.stop_gradient(value - bounds.slace(*(part[0][kept] for part in parts)))
-        return value + jnp.sum(advantage * slope_only(proposal.log_weights[components])), value
+        scores = proposal.log_weights[components]
+        return value + jnp.sum(advantage * (scores - jax.lax.stop_gradient(scores))), value
 
 
 class SPCE(Bound):
     """DAD's bound. It reads whole histories, and no summary."""
 
-    name, needs = "spce", ("likelihood",)
+    name, needs = "spce", ("likelihood", "separable")
 
     def score(self, networks: Networks, batch: Batch, key: PRNGKeyArray) -> Values:
         thetas = jax.tree.map(lambda *both: jnp.concatenate(both), batch.theta, batch._others(key))
-        scores = jax.vmap(lambda own, seen: log_likelihoods(batch.model.given(own), seen, thetas))
-        return bounds.spce(scores(batch.theta, batch.history))
+        model = cast(JaxModel, batch.model)
+        scores = jax.vmap(lambda seen, known: log_likelihoods(model, seen, thetas, known))
+        return bounds.spce(scores(batch.history, model.known_of(batch.theta)))
 
 
 BOUNDS: dict[str, Bound] = {

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import jax
 from flax import nnx
-from jaxtyping import PRNGKeyArray
 
 from jidad import networks as parts
 from jidad.methods.recipes import EncoderRecipe, Recipe
 from jidad.networks import Reader
 from jidad.networks.layers import Style
-from jidad.networks.predictor import Predictor
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.task import Task
 
@@ -37,10 +34,12 @@ def build_reader(task: Task, recipe: EncoderRecipe, published: bool, rngs: nnx.R
 
 
 def build_posterior(
-    reader: Reader, recipe: Recipe, rngs: nnx.Rngs, coordinates: Coordinates | None = None
+    reader: Reader, recipe: Recipe, rngs: nnx.Rngs, coordinates: Coordinates
 ) -> parts.MixtureHead:
-    coordinates, style = coordinates or reader.task.coordinates, _style(recipe.as_published)
-    sizes = reader.width, recipe.head_hidden, recipe.components
+    sizes, style = (
+        (reader.width, recipe.head_hidden, recipe.components),
+        _style(recipe.as_published),
+    )
     return parts.MixtureHead(coordinates, *sizes, rngs=rngs, style=style, anchored=reader.anchored)
 
 
@@ -72,12 +71,3 @@ _ENCODERS: dict[str, Any] = {
     "lstm": parts.LSTM,
     "concatenation": parts.Concatenation,
 }
-
-
-def add_predictor(networks: parts.Networks, recipe: Recipe, key: PRNGKeyArray) -> parts.Networks:
-    """The same networks, with a predictor of outcomes if they are to be used on real histories."""
-    task = networks.policy.task
-    if task.marks_lost and recipe.partial:
-        width, rngs = networks.reader.width, nnx.Rngs(jax.random.fold_in(key, 2**30))
-        networks.predictor = nnx.data(Predictor(task, width, recipe.head_hidden, rngs=rngs))
-    return networks

@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 from flax import nnx
 from jaxtyping import PRNGKeyArray
 
 from jidad.errors import JidadError, require_choice, require_count
-from jidad.methods.bounds import BOUNDS, NEEDS, Bound
+from jidad.methods.bounds import BOUNDS, NEEDS, NETWORKS, Bound
 from jidad.methods.building import (
-    add_predictor,
     build_adaptive_policy,
     build_baseline,
     build_critic,
@@ -22,9 +22,14 @@ from jidad.methods.greedy import GreedyPolicy
 from jidad.methods.paper import paper_recipe
 from jidad.methods.recipes import Recipe
 from jidad.methods.variational import VariationalPolicy
-from jidad.networks import EqualIntervalPolicy, Networks, Policy, RandomPolicy, StaticPolicy
-from jidad.networks.bundle import Judges
-from jidad.problem.model import BaseModel, Model
+from jidad.networks import EqualIntervalPolicy, Networks, Policy, RandomPolicy, Reader, StaticPolicy
+from jidad.networks.bundle import Head
+from jidad.networks.predictor import Predictor
+from jidad.problem.model import BaseModel
+from jidad.problem.needs import Use
+from jidad.problem.origins import origin_of
+from jidad.problem.problem import Problem
+from jidad.problem.targets import Whole
 from jidad.problem.task import Task
 
 _LIKELIHOOD_FREE = tuple(name for name, bound in BOUNDS.items() if "likelihood" not in bound.needs)
@@ -34,17 +39,15 @@ class Method(NamedTuple):
     """A way to choose designs.
 
     Attributes:
-        policy: `(task, model, recipe, rngs) -> policy`, untrained.
+        policy: `(problem, recipe, rngs) -> policy`, untrained.
         bounds: the names of those that it can train with, the default first.
         adapts: whether its designs depend on the outcomes.
         trains_policy: whether training changes the policy, or only what judges it.
-        needs: what it asks of a model: "likelihood", "density", "independence" of the steps, a
-            "gradient" through the simulator, an "order" of the designs, or that "all" of theta
-            is the target.
+        needs: what it asks of a problem, beside what its bound does.
         online: for a method that does all its work during the experiment, its recipe.
     """
 
-    policy: Callable[[Task, BaseModel | None, Recipe, nnx.Rngs], Policy]
+    policy: Callable[[Problem, Recipe, nnx.Rngs], Policy]
     bounds: tuple[str, ...] = _LIKELIHOOD_FREE
     adapts: bool = False
     trains_policy: bool = True
@@ -52,12 +55,12 @@ class Method(NamedTuple):
     online: Recipe | None = None
 
 
-def _adaptive(task: Task, model: BaseModel | None, recipe: Recipe, rngs: nnx.Rngs) -> Policy:
-    return build_adaptive_policy(task, recipe, rngs)
+def _adaptive(problem: Problem, recipe: Recipe, rngs: nnx.Rngs) -> Policy:
+    return build_adaptive_policy(problem.task, recipe, rngs)
 
 
-def _static(task: Task, model: BaseModel | None, recipe: Recipe, rngs: nnx.Rngs) -> Policy:
-    return StaticPolicy(task, rngs=rngs)
+def _static(problem: Problem, recipe: Recipe, rngs: nnx.Rngs) -> Policy:
+    return StaticPolicy(problem.task, rngs=rngs)
 
 
 METHODS = {
@@ -65,27 +68,35 @@ METHODS = {
     "dad": Method(_adaptive, ("spce",), adapts=True),
     "sg-boed": Method(_static, ("infonce",)),
     "minebed": Method(_static, ("nwj",)),
-    "random": Method(lambda task, *_: RandomPolicy(task), trains_policy=False),
+    "random": Method(lambda problem, *_: RandomPolicy(problem.task), trains_policy=False),
     "equal-interval": Method(
-        lambda task, *_: EqualIntervalPolicy(task), trains_policy=False, needs=("order",)
+        lambda problem, *_: EqualIntervalPolicy(problem.task), trains_policy=False, needs=("order",)
     ),
     "variational": Method(
-        lambda task, model, recipe, _: VariationalPolicy(task, model, recipe),
+        lambda problem, recipe, _: VariationalPolicy(problem, recipe),
         ("none",),
         adapts=True,
         trains_policy=False,
-        needs=("likelihood", "density", "independence", "gradient", "all"),
+        needs=("likelihood", "density", "independent steps", "gradient", "all of theta"),
         online=Recipe(batch=64, learning_rate=0.1, starts=3),
     ),
     "greedy": Method(
-        lambda task, model, recipe, _: GreedyPolicy(task, model, recipe),
+        lambda problem, recipe, _: GreedyPolicy(problem, recipe),
         ("none",),
         adapts=True,
         trains_policy=False,
-        needs=("likelihood", "independence"),
+        needs=("likelihood", "independent steps"),
         online=Recipe(contrastive=8191),
     ),
 }
+
+
+def use_of(method: str, bound: str, bound_needs: tuple[str, ...]) -> Use:
+    """Training by a method with a bound. A bound that reads the model is about all of theta."""
+    asks = tuple(need for need in bound_needs if need not in NETWORKS)
+    needs = METHODS[method].needs + asks + ("all of theta",) * bool(asks)
+    who = f"Bound {bound!r}" if asks and len(METHODS[method].bounds) > 1 else f"Method {method!r}"
+    return Use(who, needs, "Method 'idad' with its default bound works on any model.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +119,10 @@ class Settings:
         """What the bound needs."""
         return self.own_needs or (BOUNDS[self.bound].needs if self.bound in BOUNDS else ())
 
+    @property
+    def use(self) -> Use:
+        return use_of(self.method, self.bound, self.needs)
+
 
 def choose(
     model: BaseModel,
@@ -129,11 +144,14 @@ def choose(
     published = recipe.as_published if isinstance(recipe, Recipe) else recipe == "paper"
     name, own_needs = _choose_bound(method, bound, published)
     settings = Settings(int(horizon), method, name, Recipe(), int(seed), own_needs)
-    require_sound(model, settings)
+    if settings.use.needs:  # asking may trace the model, whose faults the trial run explains better
+        settings.use.require(model.offers)
+    model.design_space.require_room(horizon)
     if recipe == "paper" and method == "greedy":
         raise JidadError("The paper has no recipe for method 'greedy'. Use recipe 'fast'.")
     if recipe == "paper":
-        recipe = paper_recipe(model.origin.name if model.origin else None, method, name)
+        origin = origin_of(model)
+        recipe = paper_recipe(origin.name if origin else None, method, name)
     elif not isinstance(recipe, Recipe):
         recipe = _fast_recipe(model, method, horizon, ample)
     if recipe.head_start and METHODS[method].policy is _adaptive and not recipe.critic_encoder:
@@ -171,67 +189,43 @@ def _fast_recipe(model: BaseModel, method: str, horizon: int, wide: bool) -> Rec
     return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)
 
 
-def require_sound(model: BaseModel, settings: Settings) -> None:
-    """Refuses a method or a bound that needs what the model lacks."""
-    method = settings.method
-    needs = METHODS[method].needs + settings.needs
-    who = f"Bound {settings.bound!r}" if len(METHODS[method].bounds) > 1 else f"Method {method!r}"
-    if "likelihood" in needs and not model.has_likelihood:
-        raise JidadError(
-            f"{who} needs a likelihood, and this model has none. Give the model a "
-            "log_likelihood, or use 'idad', which needs only the simulator."
-        )
-    if "density" in needs and not model.has_density:
-        raise JidadError(
-            f"{who} needs the prior's density, and this prior is only a sampler. Give a "
-            "distribution as the prior, or use 'idad' with its default bound."
-        )
-    if "independence" in needs and not isinstance(model, Model):
-        raise JidadError(
-            f"{who} needs experiments that are independent given theta, and this model is "
-            "stateful. Use 'sg-boed' or 'random' as the baseline."
-        )
-    if model.target is not None and (
-        set(settings.needs) - {"critic", "posterior"} or "all" in needs
-    ):
-        raise JidadError(
-            f"{who} learns about all of theta, and cannot take a target. Use 'idad' with its "
-            "default bound."
-        )
-    model.design_space.require_room(settings.horizon)
-    if "order" in needs:
-        model.design_space.equal_intervals(settings.horizon)
-
-
 def build_networks(
-    key: PRNGKeyArray, task: Task, settings: Settings, model: BaseModel | None = None
+    key: PRNGKeyArray, task: Task, settings: Settings, problem: Problem | None = None
 ) -> Networks:
-    """Untrained networks. Only a method that works during the experiment needs the model."""
+    """Untrained networks. Only a method that works during the experiment needs the problem."""
     rngs, recipe, needs = nnx.Rngs(key), settings.recipe, settings.needs
     method, published = METHODS[settings.method], recipe.as_published
-    policy = method.policy(task, model, recipe, rngs)
+    policy = method.policy(problem or Problem.without_code(task), recipe, rngs)
     judged = "critic" in needs or "posterior" in needs
     if method.online or (published and not judged):
         return Networks(policy)
 
+    def new_reader() -> Reader:
+        return build_reader(task, recipe.critic_encoder or recipe.encoder, published, rngs)
+
     # A bound that needs no network still gets a posterior, whose reader must not steer the policy.
-    shared = getattr(policy, "reader", None) if judged and not recipe.critic_encoder else None
-    reader = shared or build_reader(task, recipe.critic_encoder or recipe.encoder, published, rngs)
-    about = (task.aim or task).coordinates
+    shared = policy.reader if judged and not recipe.critic_encoder else None
+    reader, about = shared or new_reader(), task.target.coordinates
     critic = build_critic(reader, recipe, rngs, about) if "critic" in needs else None
-    posterior = None
-    if "posterior" in needs or not judged:
-        posterior = build_posterior(reader, recipe, rngs, about)
+    learns = "posterior" in needs or not judged
+    posterior = build_posterior(reader, recipe, rngs, about) if learns else None
     explores = task.explored and method.trains_policy
     baseline = build_baseline(reader, recipe, rngs) if explores else None
-    own = None if shared else reader
-    if task.aim is None:
-        networks = Networks(
-            policy, reader=own, critic=critic, posterior=posterior, baseline=baseline
-        )
-        return add_predictor(networks, recipe, key)
-    aim = Judges(own, critic, posterior)
-    reader = build_reader(task, recipe.critic_encoder or recipe.encoder, published, rngs)
-    posterior = build_posterior(reader, recipe, rngs)
-    networks = Networks(policy, reader=reader, posterior=posterior, aim=aim, baseline=baseline)
-    return add_predictor(networks, recipe, key)
+    own, aim = None if shared else reader, None
+    if not isinstance(task.target, Whole):  # its head steers, and another learns all of theta
+        aim, critic, reader = Head(task.target, own, critic, posterior), None, new_reader()
+        own, posterior = reader, build_posterior(reader, recipe, rngs, task.coordinates)
+    predictor = None
+    if task.marks_lost and recipe.partial:  # the networks are to be used on real histories
+        side = nnx.Rngs(jax.random.fold_in(key, 2**30))
+        predictor = Predictor(task, reader.width, recipe.head_hidden, rngs=side)
+    heads: dict[str, Any] = {"reader": own, "critic": critic, "posterior": posterior, "aim": aim}
+    return Networks(policy, baseline=baseline, predictor=predictor, **heads)
+
+
+def ready_for(problem: Problem, settings: Settings) -> Problem:
+    """The problem as these settings train on it. They are refused if it lacks what they need."""
+    settings.use.require(problem.offers)
+    recipe = settings.recipe
+    loses = recipe.detours > 0 and not (recipe.as_published or METHODS[settings.method].online)
+    return problem.replace(task=dataclasses.replace(problem.task, marks_lost=loses))

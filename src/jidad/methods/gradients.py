@@ -1,21 +1,22 @@
-"""How a bound's gradient reaches the policy. Each way is chosen apart from the bound."""
+"""How a bound's gradient reaches the policy in training. It is chosen apart from the bound."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jidad.bounds import Values
-from jidad.problem.model import BaseModel
+from jidad.gradients import reinforce
+from jidad.problem.simulators import Environment
 from jidad.problem.task import Task
-from jidad.rollouts import Trajectory
-
-Revealed = Float[Array, "histories step"]  # what a history had revealed before each step, in nats
+from jidad.rollouts.experimenters import Experimenter, Exploring, Faithful
+from jidad.rollouts.scan import Trajectory
 
 _FIRST_NOISE, _LAST_NOISE = 0.3, 0.05  # on an unconstrained design
+_NO_NOISE = 1e-4  # a density needs some
+_NOISELESS = 8  # one row in this many has no noise on its designs, as at the bench
 
 
 class Credit(NamedTuple):
@@ -32,29 +33,27 @@ class Gradient:
     Attributes:
         credits_steps: whether it credits each step with what that step revealed, so that the
             posteriors of unfinished histories must be good.
+        reads_likelihood: whether it differentiates the environment's likelihood.
     """
 
     credits_steps: ClassVar[bool] = False
 
-    def noise(self, fraction: Array | float) -> Array | None:
-        """The noise that it needs on designs, once a fraction of the budget is spent."""
-        return None
+    @property
+    def reads_likelihood(self) -> bool:
+        return False
+
+    def experimenters(self, count: int, fraction: ArrayLike, frozen: ArrayLike) -> Experimenter:
+        """Those of a batch, once a `fraction` of the budget is spent."""
+        return Faithful(jnp.broadcast_to(frozen, count))
 
     def release(self, paths: Trajectory) -> Trajectory:
         """The rollouts as the bound may differentiate them."""
         return jax.lax.stop_gradient(paths)
 
     def surrogate(
-        self, model: BaseModel, paths: Trajectory, credit: Credit, noise: Array | None
+        self, environment: Environment, paths: Trajectory, credit: Credit, fraction: ArrayLike
     ) -> Array | float:
-        """Zero, with whatever part of the gradient does not pass through the rollouts.
-
-        Args:
-            model: the simulator that they ran on.
-            paths: the rollouts.
-            credit: the advantage of each step, where the gradient `credits_steps`.
-            noise: that on each history's designs; 0 where there was none.
-        """
+        """Zero, with whatever part of the gradient does not pass through the rollouts."""
         return 0.0
 
 
@@ -74,15 +73,14 @@ class ScoreFunction(Pathwise):
     """Takes from the likelihood how designs change the odds of discrete outcomes."""
 
     credits_steps = True
+    reads_likelihood = True
 
     def surrogate(
-        self, model: BaseModel, paths: Trajectory, credit: Credit, noise: Array | None
+        self, environment: Environment, paths: Trajectory, credit: Credit, fraction: ArrayLike
     ) -> Array:
-        if hasattr(model, "step_log_likelihoods"):
-            log_odds = jax.vmap(model.step_log_likelihoods)(paths.history, paths.theta)
-            return _followed(log_odds, credit.steps)
-        log_odds = jax.vmap(model.history_log_likelihood)(paths.history, paths.theta)
-        return _followed(log_odds[:, None], credit.whole[:, None])
+        terms = jax.vmap(environment.log_likelihood_terms)(paths.history, paths.theta)
+        by_step = terms.shape == paths.log_probs.shape
+        return reinforce(terms, credit.steps if by_step else credit.whole[:, None])
 
     def __str__(self) -> str:
         return "the likelihood's score function"
@@ -93,23 +91,30 @@ class PolicyGradient(Pathwise):
     """Tries other designs, and moves towards those that revealed more. It needs no derivative.
 
     Attributes:
-        rest: the gradient for those elements of a design that have one.
+        elements: those of a design that it explores.
+        rest: the gradient for the others.
     """
 
+    elements: tuple[bool, ...]
     rest: Pathwise
     credits_steps = True
 
-    def noise(self, fraction: Array | float) -> Array:
-        return jnp.asarray(_FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** fraction)
+    @property
+    def reads_likelihood(self) -> bool:
+        return self.rest.reads_likelihood
+
+    def experimenters(self, count: int, fraction: ArrayLike, frozen: ArrayLike) -> Experimenter:
+        noise = jnp.maximum(_noises(count, fraction), _NO_NOISE)
+        return Exploring(noise, self.elements, jnp.broadcast_to(frozen, count))
 
     def surrogate(
-        self, model: BaseModel, paths: Trajectory, credit: Credit, noise: Array | None
+        self, environment: Environment, paths: Trajectory, credit: Credit, fraction: ArrayLike
     ) -> Array:
-        assert paths.log_odds is not None and noise is not None
         # The score grows as the noise shrinks. Left so, it would drown the posterior's gradient in
         # the reader that the two share.
-        own = _followed(noise[:, None] * paths.log_odds, credit.steps)
-        return own + self.rest.surrogate(model, paths, credit, noise)
+        scaled = _noises(len(paths.log_probs), fraction)[:, None] * paths.log_probs
+        own = reinforce(scaled, credit.steps)
+        return own + self.rest.surrogate(environment, paths, credit, fraction)
 
     def __str__(self) -> str:
         return "a policy gradient, which tries other designs and needs no derivative"
@@ -119,30 +124,9 @@ def gradient_for(task: Task) -> Pathwise:
     """The gradient with the least noise among those that the task allows."""
     by_score = task.lacks_gradient and not (task.explored and all(task.explored))
     rest = ScoreFunction() if by_score else Pathwise()
-    return PolicyGradient(rest) if task.explored else rest
+    return PolicyGradient(task.explored, rest) if task.explored else rest
 
 
-def returns(values: Values, revealed: Revealed | None, foresight: float) -> Array:
-    """What each history revealed from each step on.
-
-    Args:
-        values: each history's value at its end.
-        revealed: its value before each step, which depends on nothing from that step on.
-        foresight: the discount on what later steps add. At 1 a gradient is unbiased; below, it has
-            less noise and a more myopic aim (Schulman et al., 2016).
-    """
-    if revealed is None:
-        return values[:, None]
-    gains = jnp.diff(jnp.concatenate([revealed, values[:, None]], axis=1))
-    lags = np.arange(gains.shape[1])[:, None] - np.arange(gains.shape[1])
-    return gains @ np.tril(foresight ** abs(lags))
-
-
-def slope_only(x: Array) -> Array:
-    return x - jax.lax.stop_gradient(x)
-
-
-def _followed(log_odds: Array, advantages: Array) -> Array:
-    # Dividing by n - 1 makes the batch's mean a leave-one-out baseline, which adds no bias.
-    centred = jax.lax.stop_gradient(advantages - advantages.mean(axis=0))
-    return jnp.sum(centred * slope_only(log_odds)) / (len(centred) - 1)
+def _noises(count: int, fraction: ArrayLike) -> Array:
+    noise = jnp.asarray(_FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** fraction)
+    return noise * (jnp.arange(count) % _NOISELESS != _NOISELESS - 1)

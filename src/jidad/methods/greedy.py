@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,13 @@ from jidad.methods.listings import list_designs, list_outcomes
 from jidad.methods.particles import Particles, draw_particles
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Policy
+from jidad.networks.reader import known_in
 from jidad.problem.history import Theta
-from jidad.problem.model import BaseModel, Model
-from jidad.problem.task import Task
+from jidad.problem.likelihoods import outcome_log_likelihoods
+from jidad.problem.model import Model
+from jidad.problem.needs import Use
+from jidad.problem.problem import Problem
 from jidad.runtime.compiling import jit
-from jidad.runtime.unrolling import unrolled
 
 _PAIRS = 2**14  # of a candidate and an outcome, which sets how many candidates there are
 _CANDIDATES = 48, 1024  # the fewest and the most that are spread over a larger space
@@ -28,6 +30,7 @@ _AT_ONCE = 2**19  # entries, when it is
 _IMPOSSIBLE = -1e30  # a log weight. It is finite so that a live experiment's state is
 _RESEMBLANCE = 0.15  # prior standard deviations, within which a covariate counts as the subject's
 _MOST_MISSING = 0.01  # of the probability of the outcomes, on average
+_SEARCH = Use("The greedy method", ("model", "target function"))
 
 Chances = Float[Array, "*designs outcomes draws"]
 
@@ -35,6 +38,7 @@ Chances = Float[Array, "*designs outcomes draws"]
 class _Plan(NamedTuple):
     """All that is worked out once for a model."""
 
+    model: Model
     particles: Particles
     designs: np.ndarray
     outcomes: np.ndarray
@@ -49,16 +53,15 @@ class GreedyPolicy(Policy):
     or no, this is QUEST+ (Watson, 2017), and with a target it is psi-marginal (Prins, 2013).
 
     Args:
-        task: from `jidad.check(model, horizon).task`, or a run's.
-        model: one with a likelihood, independent steps and few possible outcomes.
+        problem: one with a likelihood, independent steps and few possible outcomes.
         recipe: there are `contrastive + 1` draws, rounded down to a power of two.
     """
 
     searches = True
 
-    def __init__(self, task: Task, model: BaseModel | None, recipe: Recipe) -> None:
-        self.task, self._model, self.recipe = task, model, recipe
-        if self._complete:
+    def __init__(self, problem: Problem, recipe: Recipe) -> None:
+        self.task, self.problem, self.recipe = problem.task, problem, recipe
+        if not _SEARCH.lacks(problem.offers):
             self._plan  # noqa: B018 (a model that does not suit is refused now)
 
     def start(self, key: PRNGKeyArray) -> Memory:
@@ -74,7 +77,7 @@ class GreedyPolicy(Policy):
         return nearest[best]
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
-        fits = _log_likelihoods(self._given(memory), self._plan.particles.thetas, design, outcome)
+        fits = _log_likelihoods(self._plan, known_in(self.task, memory), design, outcome)
         updated = memory.state + fits
         # A lost reading says nothing, and one that no draw can explain would leave no posterior.
         usable = ~jnp.isnan(outcome).any() & (updated.max() > _IMPOSSIBLE / 2)
@@ -88,7 +91,7 @@ class GreedyPolicy(Policy):
 
     def information(self, memory: Memory) -> Float[Array, " designs"]:
         """The expected information gain of each of `candidates`, in nats."""
-        plan, model, log_weights = self._plan, self._given(memory), memory.state
+        plan, log_weights = self._plan, memory.state
         if (known := plan.particles.known) is not None:
             distances = (known - memory.known) / _RESEMBLANCE
             log_weights -= jnp.mean(distances**2, axis=1) / 2
@@ -99,32 +102,17 @@ class GreedyPolicy(Policy):
             return _information(weights, *map(jnp.asarray, plan.table))
 
         def one(design: Array) -> Array:
-            return _information(weights, *_tabulate(model, plan, design))
+            return _information(weights, *_tabulate(plan, known_in(self.task, memory), design))
 
         # With known parameters every history has its own table, so less of it fits at once.
         batch = 1 if self.task.known else max(1, _AT_ONCE // (weights.size * len(plan.outcomes)))
         return jax.lax.map(one, self.candidates, batch_size=batch)
 
     @property
-    def _complete(self) -> bool:
-        aim, model = self.task.aim, self._model
-        return model is not None and (aim is None or bool(aim.picks) or callable(model.target))
-
-    @property
     def _plan(self) -> _Plan:
-        if not self._complete:
-            missing = "target function" if self._model else "model"
-            remedy = "model=..., target=...)" if self._model else "model=...) or --model"
-            raise JidadError(
-                f"The greedy method uses the {missing} at every step. Bring it back with "
-                f"jidad.load(path, {remedy}."
-            )
+        _SEARCH.require(self.problem.offers)
         count = 2 ** int(math.log2(self.recipe.contrastive + 1))
-        return _make_plan(self._model, self.task, count, jnp.result_type(float))
-
-    def _given(self, memory: Memory) -> Any:
-        known, model = self.task.known, self._model
-        return model.given(known.decode(memory.known)) if known else model  # type: ignore[arg-type, union-attr]
+        return _make_plan(self.problem, count, jnp.result_type(float))
 
 
 def _information(weights: Float[Array, "groups size"], chances: Chances, entropies: Array) -> Array:
@@ -141,49 +129,50 @@ def _information(weights: Float[Array, "groups size"], chances: Chances, entropi
     return jnp.sum(joint * jnp.log((joint + 1e-30) / (apart + 1e-30)), axis=(0, -1))
 
 
-def _log_likelihoods(model: Model, thetas: Theta, design: Array, outcome: Array) -> Array:
+def _log_likelihoods(plan: _Plan, known: Theta, design: Array, outcome: Array) -> Array:
     """One for each draw. An impossible outcome may have been given NaN or minus infinity."""
     # With draws on the last axis, the innermost loop runs over contiguous memory.
-    columns = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1).copy(), thetas)
-    each = jax.vmap(unrolled(model.outcome_log_likelihood), (None, -1, None))
+    columns = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1).copy(), plan.particles.thetas)
+    each = outcome_log_likelihoods(plan.model, known)
     fits = each(outcome, jax.tree.map(jnp.asarray, columns), design)
     return jnp.where(fits > _IMPOSSIBLE, fits, _IMPOSSIBLE)
 
 
-def _log_chances(model: Model, plan: _Plan, design: Array) -> Chances:
-    each = functools.partial(_log_likelihoods, model, plan.particles.thetas, design)
+def _log_chances(plan: _Plan, known: Theta, design: Array) -> Chances:
+    each = functools.partial(_log_likelihoods, plan, known, design)
     return jax.vmap(each)(jnp.asarray(plan.outcomes.copy())) - plan.offset
 
 
-def _tabulate(model: Model, plan: _Plan, design: Array) -> tuple[Chances, Array]:
+def _tabulate(plan: _Plan, known: Theta, design: Array) -> tuple[Chances, Array]:
     """The chance of each outcome of a design under each draw, and each draw's entropy."""
-    logs = _log_chances(model, plan, design)
+    logs = _log_chances(plan, known, design)
     chances = jnp.where(logs > -30, jnp.exp(logs), 0)
     return chances, -jnp.sum(chances * logs, axis=0)
 
 
 @functools.lru_cache(maxsize=4)
-def _make_plan(model: Model, task: Task, count: int, precision: Any) -> _Plan:
+def _make_plan(problem: Problem, count: int, precision: Any) -> _Plan:
+    model, task = cast(Model, problem.likelihood), problem.task
     with jax.ensure_compile_time_eval():  # the first use may be inside a trace
         outcomes = list_outcomes(model, task)
         designs = list_designs(
             task.design_space, int(np.clip(_PAIRS // len(outcomes), *_CANDIDATES))
         )
-        plan = _Plan(draw_particles(model, task, count), designs, outcomes)
-        plan = plan._replace(offset=_offset(model, plan))
+        plan = _Plan(model, draw_particles(problem, count), designs, outcomes)
+        plan = plan._replace(offset=_offset(plan))
         if task.known or len(designs) * len(outcomes) * len(plan.particles.log_weights) > _KEPT:
             return plan
-        table = jit(jax.vmap(functools.partial(_tabulate, model, plan)))(designs.astype(precision))
+        table = jit(jax.vmap(functools.partial(_tabulate, plan, None)))(designs.astype(precision))
         return plan._replace(table=jax.device_get(table))
 
 
-def _offset(model: Model, plan: _Plan) -> float:
+def _offset(plan: _Plan) -> float:
     """The log of the likelihood's sum over the outcomes, which must be the same everywhere."""
     possible = np.flatnonzero(plan.particles.log_weights > _IMPOSSIBLE)
     rows = np.random.default_rng(0).choice(possible, 128)
     thetas = jax.tree.map(lambda leaf: leaf[rows], plan.particles.thetas)
     few = plan._replace(particles=plan.particles._replace(thetas=thetas))
-    totals = jit(jax.vmap(lambda d: jax.nn.logsumexp(_log_chances(model, few, d), axis=0)))
+    totals = jit(jax.vmap(lambda d: jax.nn.logsumexp(_log_chances(few, None, d), axis=0)))
     sums = np.asarray(totals(jnp.asarray(plan.designs.copy(), float)), float)
     offset = float(np.median(sums))
     if offset < _IMPOSSIBLE / 2 or not np.minimum(abs(sums - offset), 1).mean() < _MOST_MISSING:

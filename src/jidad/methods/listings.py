@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad.errors import JidadError
-from jidad.problem.model import BaseModel
+from jidad.problem.model import JaxModel
 from jidad.problem.spaces import Choice, DesignSpace, Integers, Product
 from jidad.problem.task import Task
 
@@ -18,7 +18,7 @@ _SIMULATIONS = 2**16  # in which the possible outcomes are looked for
 _FEW = 16  # values of an element, which are then taken to be all that it has
 
 
-def list_outcomes(model: BaseModel, task: Task) -> np.ndarray:
+def list_outcomes(model: JaxModel, task: Task) -> np.ndarray:
     """Every outcome that the simulator gives, and any whole numbers between them."""
 
     def simulate(key: PRNGKeyArray) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel
-from jidad.problem.task import Task
+from jidad.problem.problem import Problem
+from jidad.problem.targets import Target, marks_of
 from jidad.runtime.compiling import jit
 
 _SURPLUS = 8  # draws for each one that is kept
@@ -34,40 +35,43 @@ class Particles(NamedTuple):
     known: np.ndarray | None = None
 
 
-def draw_particles(model: BaseModel, task: Task, count: int) -> Particles:
+def draw_particles(problem: Problem, count: int) -> Particles:
     """About `count` draws, which is a power of two. They are the same at every call."""
-    coordinates, aim = task.coordinates, task.aim
-    if (grid := _whole_grid(model, task, count)) is not None:
+    model, task, target = problem.model, problem.task, problem.target
+    if (grid := _whole_grid(problem, count)) is not None:
         return grid
     key = jax.random.key(0)
     pool = jax.device_get(jit(model.sample_thetas, static_argnums=1)(key, _SURPLUS * count))
-    table = coordinates.table(pool)
-    tied = task.known is not None and (not task.separable or _aim_uses_known(model, task, pool))
+    table = task.coordinates.table(pool)
+    tied = "separable" not in problem.offers or _uses_known(model, target, pool)
     if tied and task.known:
         table = np.hstack([table, task.known.table(pool)])
-    if aim is None:
+    if "all of theta" in problem.offers:
         rows, log_weights = _strata(table, count)[:, None], np.zeros((count, 1))
-    elif not tied and not aim.coordinates.categories and (mask := _aimed(model, task)) is not None:
-        return _crossed(coordinates, pool, mask, count)
+    elif not tied and not target.coordinates.categories and target.is_independent(model):
+        marks = marks_of(model, target.picks)
+        aimed = np.concatenate([marks[block.name].ravel() for block in task.coordinates.blocks])
+        return _crossed(task.coordinates, pool, aimed, count)
     else:
-        rows, log_weights = _grouped(aim.coordinates, _targets(model, task, pool), table, count)
+        rows, log_weights = _grouped(target.coordinates, _targets(target, pool), table, count)
     thetas = _rows(pool, rows.ravel())
     known = np.asarray(jax.vmap(task.known.encode)(thetas)) if tied and task.known else None
     return Particles(thetas, log_weights.ravel(), len(rows), known)
 
 
-def _whole_grid(model: BaseModel, task: Task, count: int) -> Particles | None:
+def _whole_grid(problem: Problem, count: int) -> Particles | None:
     """Every value of theta with its probability, if they are all discrete and few enough."""
-    coordinates, sizes = task.coordinates, task.coordinates.categories
+    model, coordinates = problem.model, problem.task.coordinates
+    sizes = coordinates.categories
     listed = len(sizes) == coordinates.size and math.prod(sizes) <= count
-    if not listed or task.known or not model.has_density:
+    if not listed or model.known or "density" not in problem.offers:
         return None
     z = jnp.asarray(np.indices(sizes).reshape(len(sizes), -1).T, float)
     thetas = jax.device_get(jax.jit(jax.vmap(coordinates.decode))(z))
     log_weights = np.asarray(jit(lambda z: coordinates.log_priors(model, z))(z))
-    if task.aim is None:
+    if "all of theta" in problem.offers:
         return Particles(thetas, log_weights, len(z))
-    members = _by_value(_targets(model, task, thetas))
+    members = _by_value(_targets(problem.target, thetas))
     size = max(map(len, members))
     if size * len(members) > 4 * count:
         return None
@@ -75,21 +79,6 @@ def _whole_grid(model: BaseModel, task: Task, count: int) -> Particles | None:
     padding = np.concatenate([np.arange(size) >= len(group) for group in members])
     log_weights = np.where(padding, -np.inf, log_weights[rows])
     return Particles(_rows(thetas, rows), log_weights, len(members))
-
-
-def _aimed(model: BaseModel, task: Task) -> np.ndarray | None:
-    """Which of theta's columns are the target, if they are known to be independent of the rest."""
-    assert task.aim is not None
-    prior, masks = model.distribution, []
-    for block in task.coordinates.blocks:
-        mask = np.zeros(math.prod(block.shape), bool)
-        for pick in (pick for pick in task.aim.picks if pick.block == block.name):
-            mask[slice(None) if pick.element is None else pick.element] = True
-        part = prior if block.name is None else (prior.parts or {}).get(block.name)
-        if part is None or (mask.any() and not mask.all() and not part.elementwise):
-            return None
-        masks.append(mask)
-    return np.concatenate(masks) if task.aim.picks else None
 
 
 def _crossed(coordinates: Coordinates, pool: Theta, aimed: np.ndarray, count: int) -> Particles:
@@ -147,17 +136,15 @@ def _by_value(table: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(which.ravel() == index) for index in range(len(values))]
 
 
-def _targets(model: BaseModel, task: Task, thetas: Theta) -> np.ndarray:
-    aim = task.aim
-    assert aim is not None
-    return aim.coordinates.table(jax.vmap(lambda theta: aim.values(model.target, theta))(thetas))
+def _targets(target: Target, thetas: Theta) -> np.ndarray:
+    return target.coordinates.table(jax.vmap(target.values)(thetas))
 
 
-def _aim_uses_known(model: BaseModel, task: Task, pool: Theta) -> bool:
-    if task.aim is None or task.aim.picks:
+def _uses_known(model: BaseModel, target: Target, pool: Theta) -> bool:
+    if not (model.known and target.derived):
         return False
     swapped = pool | {name: pool[name][::-1] for name in model.known}
-    return not np.array_equal(_targets(model, task, pool), _targets(model, task, swapped))
+    return not np.array_equal(_targets(target, pool), _targets(target, swapped))
 
 
 def _rows(thetas: Theta, rows: np.ndarray) -> Theta:

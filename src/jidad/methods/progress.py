@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from jidad.methods.budgets import Round
+from jidad.optimisation.budgets import Round
 
 
 class Point(NamedTuple):
@@ -56,7 +56,7 @@ class Progress:
 
 
 @dataclasses.dataclass(frozen=True)
-class Calls:
+class Spending:
     """How a black box's calls are spent.
 
     Attributes:

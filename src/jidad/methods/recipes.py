@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any, Literal
 
 import msgspec
+import optax
 
 from jidad.errors import JidadError, require_count
+from jidad.optimisation.optimisers import TILE_ROWS, make_optimiser
 
 Sizes = tuple[int, ...]
 
@@ -129,3 +131,9 @@ class Recipe:
             return msgspec.convert(msgspec.to_builtins(self) | msgspec.to_builtins(changes), Recipe)
         except (msgspec.ValidationError, TypeError) as error:
             raise JidadError(f"This recipe cannot be used: {error}.") from error
+
+
+def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
+    columns = max(recipe.head_hidden, default=TILE_ROWS)
+    settings = recipe.learning_rate, recipe.weight_decay, columns, recipe.schedule, recipe.decay
+    return make_optimiser(recipe.optimiser, *settings)

@@ -1,6 +1,7 @@
 """The variational baseline, which optimises during the experiment and not before it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,13 +10,14 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jidad import bounds
-from jidad.errors import JidadError
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Policy
-from jidad.problem.history import History
+from jidad.networks.reader import known_in
+from jidad.problem.history import History, completed
 from jidad.problem.likelihoods import log_likelihoods
-from jidad.problem.model import BaseModel
-from jidad.problem.task import Task
+from jidad.problem.model import JaxModel
+from jidad.problem.needs import Use
+from jidad.problem.problem import Problem
 
 
 class _Gaussian(NamedTuple):
@@ -30,7 +32,8 @@ class _Gaussian(NamedTuple):
 
 class _Belief(NamedTuple):
     seed: Array  # small enough to survive being stored as a float, which a key would not
-    history: History  # padded to the horizon
+    history: History  # the steps whose readings were not lost, padded to the horizon
+    kept: Array  # how many those are
     gaussian: _Gaussian
 
     def key(self, index: Array) -> PRNGKeyArray:
@@ -46,17 +49,8 @@ class VariationalPolicy(Policy):
 
     searches = True
 
-    def __init__(self, task: Task, model: BaseModel | None, recipe: Recipe) -> None:
-        self.task, self._model, self.recipe = task, model, recipe
-
-    @property
-    def model(self) -> BaseModel:
-        if self._model is None:
-            raise JidadError(
-                "The variational method uses the likelihood at every step. Bring the model back "
-                "with jidad.load(path, model=...) or --model."
-            )
-        return self._model
+    def __init__(self, problem: Problem, recipe: Recipe) -> None:
+        self.task, self.problem, self.recipe = problem.task, problem, recipe
 
     def start(self, key: PRNGKeyArray) -> Memory:
         task, zeros = self.task, jnp.zeros(self.task.coordinates.size)
@@ -64,18 +58,21 @@ class VariationalPolicy(Policy):
         seed = jax.random.randint(seed_key, (), 0, 2**24)
         designs = task.design_space.sample(key, task.horizon)  # padding that is safe to score
         outcomes = jnp.zeros((task.horizon, *task.outcome_shape), task.outcome_dtype)
-        belief = _Belief(seed, History(designs, outcomes), _Gaussian(zeros, zeros))
+        belief = _Belief(
+            seed, History(designs, outcomes), jnp.zeros((), int), _Gaussian(zeros, zeros)
+        )
         return Memory.empty(task, belief)
 
     def design(self, memory: Memory) -> Array:
-        belief, space, model = memory.state, self.task.design_space, self._given(memory)
+        belief, space, model = memory.state, self.task.design_space, self._model
+        known = known_in(self.task, memory)
         start_key, climb_key, judge_key = jax.random.split(belief.key(2 * memory.step), 3)
 
         def information(free: Array, key: PRNGKeyArray) -> Array:
             theta_key, outcome_key = jax.random.split(key)
             design = space.constrain(free, memory.previous)
             z = belief.gaussian.sample(theta_key, self.recipe.batch)
-            thetas = jax.vmap(self.task.coordinates.decode)(z)
+            thetas = jax.vmap(lambda z: completed(self.task.coordinates.decode(z), known))(z)
             keys = jax.random.split(outcome_key, self.recipe.batch)
             outcomes, _ = jax.vmap(model.advance, (0, 0, None, None))(keys, thetas, design, None)
             scores = jax.vmap(
@@ -91,9 +88,9 @@ class VariationalPolicy(Policy):
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
         belief, coordinates = memory.state, self.task.coordinates
-        model = self._given(memory)
+        model, known = self._model, known_in(self.task, memory)
         # Filling the future with this pair keeps the padding's likelihood, and gradient, finite.
-        future = jnp.arange(self.task.horizon) >= memory.step
+        future = jnp.arange(self.task.horizon) >= belief.kept
 
         def filled(rows: Array, row: Array) -> Array:
             return jax.vmap(jnp.where, (0, None, 0))(future, row.astype(rows.dtype), rows)
@@ -104,15 +101,17 @@ class VariationalPolicy(Policy):
             z = gaussian.sample(key, self.recipe.batch)
             log_prior = coordinates.log_priors(model, z)
             thetas = jax.vmap(coordinates.decode)(z)
-            fit = log_likelihoods(model, history, thetas, memory.step + 1)
+            fit = log_likelihoods(model, history, thetas, known, belief.kept + 1)
             return jnp.mean(log_prior + fit) + gaussian.log_scale.sum()
 
         gaussian = self._climb(elbo, belief.gaussian, belief.key(2 * memory.step + 1))
-        return memory.after(design, _Belief(belief.seed, history, gaussian))
+        later, lost = _Belief(belief.seed, history, belief.kept + 1, gaussian), jnp.isnan(outcome)
+        return memory.after(design, jax.tree.map(partial(jnp.where, lost.any()), belief, later))
 
-    def _given(self, memory: Memory) -> BaseModel:
-        known = self.task.known
-        return self.model.given(known.decode(memory.known)) if known else self.model  # type: ignore[arg-type]
+    @property
+    def _model(self) -> JaxModel:
+        Use("The variational method", ("model",)).require(self.problem.offers)
+        return self.problem.likelihood
 
     def _climb(
         self, objective: Callable[[PyTree, PRNGKeyArray], Array], start: PyTree, key: PRNGKeyArray

@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from jidad.errors import JidadError, require_choice
-from jidad.problem.model import BaseModel, Origin
+from jidad.problem.model import BaseModel
+from jidad.problem.origins import Origin, stamped
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound=BaseModel)
@@ -30,8 +31,7 @@ def built_in(
             defaults = {key: one.default for key, one in bound.signature.parameters.items()}
             given = bound.arguments.items()
             arguments = {k: int(value) for k, value in given if value or defaults[k] is not False}
-            object.__setattr__(model, "origin", Origin(name, arguments))
-            return model
+            return stamped(model, Origin(name, arguments))
 
         BUILT_IN[name], HORIZONS[name] = made, horizon
         return made

@@ -1,4 +1,4 @@
-"""The networks that train together."""
+"""The networks that train together: a policy, and a head for each target."""
 
 from flax import nnx
 
@@ -9,6 +9,20 @@ from jidad.networks.mixture import MixtureHead
 from jidad.networks.policies import Policy
 from jidad.networks.predictor import Predictor
 from jidad.networks.reader import Reader
+from jidad.problem.targets import Target, Whole
+
+
+class Head(nnx.Module):
+    """What judges histories by one target: a critic or a posterior, or both, and their reader."""
+
+    def __init__(
+        self,
+        target: Target,
+        reader: Reader | None,
+        critic: Critic | None,
+        posterior: MixtureHead | None,
+    ) -> None:
+        self.target, self.reader, self.critic, self.posterior = target, reader, critic, posterior
 
 
 class Networks(nnx.Module):
@@ -20,8 +34,8 @@ class Networks(nnx.Module):
             policy's own reader, and no history is read twice.
         critic: scores summaries against parameters.
         posterior: maps a summary to a density of the parameters.
-        aim: for a task with a target, the networks that judge histories by that alone. The others
-            then learn from the policy's histories, but do not steer it.
+        aim: for a task with a target, the head that judges histories by that alone. The critic and
+            posterior then learn from the policy's histories, but do not steer it.
         baseline: predicts what a step will reveal, to take noise out of a policy gradient.
         predictor: predicts each outcome from the reader's summary, to catch slips at the bench.
 
@@ -36,11 +50,11 @@ class Networks(nnx.Module):
         reader: Reader | None = None,
         critic: Critic | None = None,
         posterior: MixtureHead | None = None,
-        aim: "Judges | None" = None,
+        aim: Head | None = None,
         baseline: MLP | None = None,
         predictor: Predictor | None = None,
     ) -> None:
-        if reader is None and not hasattr(policy, "reader") and (critic or posterior):
+        if reader is None and policy.reader is None and (critic or posterior):
             raise JidadError(f"A {type(policy).__name__} has no reader to share; pass reader=.")
         self.policy, self.own_reader = policy, reader
         self.critic, self.posterior, self.aim, self.baseline = critic, posterior, aim, baseline
@@ -49,21 +63,38 @@ class Networks(nnx.Module):
     @property
     def reader(self) -> Reader:
         """The reader that the critic and posterior use."""
-        return self.own_reader or self.policy.reader  # type: ignore[attr-defined]
+        if (reader := self.own_reader or self.policy.reader) is None:
+            raise AttributeError(f"A {type(self.policy).__name__} alone has no reader.")
+        return reader
+
+    @property
+    def heads(self) -> tuple[Head, ...]:
+        """That of all the parameters, and then any other. The last one steers the policy."""
+        whole = Whole(self.policy.task.coordinates)
+        stored = filter(None, [Head(whole, self.own_reader, self.critic, self.posterior), self.aim])
+        shared = self.policy.reader
+        return tuple(Head(h.target, h.reader or shared, h.critic, h.posterior) for h in stored)
 
     @property
     def aimed(self) -> "Networks":
         """The policy with the networks that steer it: the target's, if there is one."""
-        if self.aim is None:
+        if (aim := self.aim) is None:
             return self
-        aim = self.aim
         return Networks(self.policy, reader=aim.reader, critic=aim.critic, posterior=aim.posterior)
 
 
-class Judges(nnx.Module):
-    """A critic or a posterior, or both, with a reader unless they share the policy's."""
+def head_for(networks: Networks, target: Target) -> Head:
+    """The head for a target. It has no critic or posterior if none was learnt."""
+    found = (head for head in networks.heads if head.target.is_same(target))
+    return next(found, None) or Head(target, None, None, None)
 
-    def __init__(
-        self, reader: Reader | None, critic: Critic | None, posterior: MixtureHead | None
-    ) -> None:
-        self.reader, self.critic, self.posterior = reader, critic, posterior
+
+def with_head(networks: Networks, head: Head) -> Networks:
+    """The policy with this head in place of its like. Whatever needs the old reader is left out."""
+    if isinstance(head.target, Whole):
+        whole, aim = head, networks.aim
+    else:
+        whole = Head(head.target, networks.own_reader, networks.critic, networks.posterior)
+        aim = head
+    parts = whole.reader, whole.critic, whole.posterior
+    return Networks(networks.policy, reader=parts[0], critic=parts[1], posterior=parts[2], aim=aim)

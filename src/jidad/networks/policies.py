@@ -22,6 +22,7 @@ class Policy(nnx.Module, abc.ABC):
 
     Attributes:
         task: the shapes and scales of the model that it is for.
+        reader: what summarises the history for it, if anything does.
         searches: whether it searches for each design, which makes simulating it slow.
 
     Example:
@@ -36,6 +37,7 @@ class Policy(nnx.Module, abc.ABC):
     """
 
     task: Task
+    reader: Reader | None = None
     searches: ClassVar[bool] = False
 
     def start(self, key: PRNGKeyArray) -> Memory:
@@ -49,6 +51,10 @@ class Policy(nnx.Module, abc.ABC):
     @abc.abstractmethod
     def design(self, memory: Memory) -> Array:
         """The next design, in the model's units."""
+
+    def intent(self, memory: Memory) -> Array:
+        """The next design, unconstrained. A policy gradient adds its noise to this."""
+        return self.task.design_space.unconstrain(self.design(memory), memory.previous)
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
         """The memory after an outcome. `design` is the one used, which may not be the one asked."""
@@ -91,7 +97,13 @@ class EqualIntervalPolicy(RandomPolicy):
 
 
 class LearntPolicy(Policy):
-    """A policy that gives real numbers, which the design space then turns into a design."""
+    """A policy that gives real numbers, which the design space then turns into a design.
+
+    Attributes:
+        plan: an unconstrained design for each step, to start from.
+    """
+
+    plan: nnx.Param
 
     @abc.abstractmethod
     def intent(self, memory: Memory) -> Array:
@@ -138,6 +150,8 @@ class AdaptivePolicy(LearntPolicy):
         >>> from flax import nnx
         >>> policy = jidad.networks.AdaptivePolicy(run.networks.reader, [64], rngs=nnx.Rngs(0))
     """
+
+    reader: Reader
 
     def __init__(
         self,

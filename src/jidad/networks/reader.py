@@ -114,6 +114,11 @@ def informed(task: Task, memory: Memory, theta: Theta) -> Memory:
     return memory._replace(known=task.known.encode(theta)) if task.known else memory
 
 
+def known_in(task: Task, memory: Memory) -> Theta:
+    """Inverts `informed`."""
+    return task.known.decode(memory.known) if task.known and memory.known is not None else {}
+
+
 def _pair(task: Task, scaled: bool, memory: Memory, design: Array, outcome: Array) -> Pair:
     if scaled:
         return _with_known(task, memory, task.features(design, memory.previous, outcome))
@@ -134,3 +139,8 @@ def _known_width(task: Task) -> int:
 
 def _free(task: Task, design: Array, previous: Past) -> Array:
     return task.design_space.unconstrain(design, previous).ravel().astype(jnp.float32)
+
+
+def memory_after(steps: int | Array, last: Memory, earlier: Memory) -> Memory:
+    """Of the memories that `Reader.read` gives, the one after so many steps."""
+    return jax.tree.map(lambda end, rest: jnp.concatenate([rest, end[None]])[steps], last, earlier)

@@ -1,6 +1,5 @@
 """Figures of single experiments: their designs, and their outcomes beside the model's."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,14 +23,14 @@ from jidad.plots.canvas import (
     shared_legend,
 )
 from jidad.problem.columns import Column
-from jidad.problem.history import History
-from jidad.problem.model import BaseModel, Model, Theta
+from jidad.problem.history import History, Theta, with_known
+from jidad.problem.model import BaseModel, JaxModel
 from jidad.problem.outcomes import limit_arrays
-from jidad.problem.spaces import Choice, DesignSpace, IncreasingTimes, Integers
+from jidad.problem.spaces import Choice, IncreasingTimes, Integers
 from jidad.problem.task import Task
-from jidad.rollouts import replay, trajectory
+from jidad.runs import actions
+from jidad.runs.exporting import PathLike
 from jidad.runs.run import Run
-from jidad.runs.trained import PathLike
 
 _POINTS = 200  # along a response curve
 _FEW = 16  # designs, between which a line would suggest others
@@ -98,30 +97,27 @@ def designs(
         >>> patients = {"slow": [0.6, 0.1, 20.0], "fast": [1.6, 0.1, 20.0]}
         >>> jidad.plots.designs(run, patients).figure.savefig("designs.png")
     """
-    model, task = run._require_model("draw its designs").refined, run.task
+    problem, task = run._contents.problem_for(actions.DRAW), run.task
     names = [column.name for column in (*task.design_columns, *task.outcome_columns)]
     if columns is not None and (isinstance(columns, str) or len(columns) != 2):
         raise JidadError(f"columns must be two of the names {names}; got {columns!r}.")
     for name in columns or ():
         require_choice("column", name, names)
     across, up = map(names.index, columns or names[:2])
-    given = [_whole_theta(model, task, theta) for theta in thetas.values()]
+    given = [_whole_theta(problem.model, task, theta) for theta in thetas.values()]
     ax, keys = own_axes(ax), jax.random.split(jax.random.key(seed), 256)
-    grid = _grid(model) if across == 0 < up and not model.plain else None
-    roll = jax.jit(lambda key, theta: trajectory(key, model, run.policy, run.horizon, theta=theta))
+    grid = _grid(problem.model) if across == 0 < up and "jax" in problem.offers else None
     handles = []
     for index, theta in enumerate(given):
-        if model.plain:
-            history = model.history_for(keys[index], run.policy, theta)  # type: ignore[attr-defined]
-        else:
-            history = roll(keys[index], theta).history
+        history = problem.simulator.experiment(keys[index], run.policy, theta)
         table = np.hstack([np.reshape(rows, (run.horizon, -1)) for rows in history]).astype(float)
         # Side by side, experiments that chose one label do not hide each other.
         shift = (index - (len(given) - 1) / 2) * 0.4 / len(given)
         shift *= bool((*task.design_columns, *task.outcome_columns)[across].labels)
         x, y = table[:, across] + shift, table[:, up]
         if grid is not None:
-            outcomes = _responses(model, keys, theta, grid.reshape(-1, *task.design_space.shape))
+            visited = grid.reshape(-1, *task.design_space.shape)
+            outcomes = _responses(problem.environment.refined, keys, theta, visited)
             curves = np.asarray(outcomes, float).reshape(len(keys), len(grid), -1)[..., up - 1]
             _draw_response(ax, grid + shift, curves, task.outcome_columns[up - 1], colour(index))
         else:
@@ -162,11 +158,10 @@ def predictive(
         >>> history = jidad.History([0.5, 3.0, 12.0], [6.2, 15.0, 7.5])
         >>> jidad.plots.predictive(run, history)[0].figure.savefig("predictive.png")
     """
-    model, task = run._require_model("predict outcomes").refined, run.task
+    simulator, task = run._contents.problem_for(actions.PREDICT).simulator, run.task
     require_count("draws", draws, least=20)
     if not isinstance(experiment, Experiment):
-        options: dict[str, Any] = {} if known is None else {"known": known}
-        experiment = run.start(experiment, **options)
+        experiment = run.start(experiment, known=known)
     elif known is not None:
         raise JidadError("A live experiment has its own known values; leave known out.")
     posterior = experiment.posterior()
@@ -174,12 +169,8 @@ def predictive(
     if not (count := len(used)):
         raise JidadError("The history is empty, so there is nothing to set beside predictions.")
     theta_key, noise_key = jax.random.split(jax.random.key(seed))
-    given = posterior.sample(theta_key, draws), posterior.known, used
-    if model.plain:
-        thetas = _with_known(given[0], posterior.known, draws)
-        predicted = model.replays(noise_key, task, thetas, used)  # type: ignore[attr-defined]
-    else:
-        predicted = _replays(model, jax.random.split(noise_key, draws), *given)
+    thetas = with_known(posterior.sample(theta_key, draws), posterior.known)
+    predicted = simulator.replay(noise_key, task, thetas, used)
     predicted = np.asarray(predicted, float).reshape(draws, count, -1)
     seen, columns = seen.astype(float).reshape(count, -1), task.outcome_columns
     by_design = used.size == count == len(np.unique(used))
@@ -196,10 +187,6 @@ def predictive(
             name_axis(ax.xaxis, Column("Step"), whole=True)
     shared_legend(axes, own=own)
     return axes
-
-
-def _with_known(thetas: Theta, known: Theta, count: int) -> Theta:
-    return {**thetas, **{n: np.stack([v] * count) for n, v in known.items()}} if known else thetas
 
 
 def _draw_predictions(ax: Axes, x: np.ndarray, predicted: np.ndarray, column: Column) -> None:
@@ -257,46 +244,41 @@ def _draw_response(
         ax.fill_between(grid, low, high, color=tint, alpha=0.2, lw=0)
 
 
-def _spaces(space: DesignSpace) -> list[DesignSpace]:
-    return list(getattr(space, "parts", {"": space}).values())
-
-
 def _name_column(axis: Axis, task: Task, index: int) -> None:
     """Dresses an axis for an element of the design, or of the outcome, whose indices follow."""
     column = (*task.design_columns, *task.outcome_columns)[index]
-    elements = [(s, i) for s in _spaces(task.design_space) for i in range(s.low.size)]
+    elements = [(s, i) for s in task.design_space.entries.values() for i in range(s.low.size)]
     if index >= len(elements):
         name_axis(axis, column, whole=task.whole[index - len(elements)])
         return
     space, element = elements[index]
     name_axis(axis, column, whole=isinstance(space, Integers))
-    decades = (
-        isinstance(space, Choice) and 0 < 100 * space.low.flat[element] <= space.high.flat[element]
-    )
-    if decades or np.broadcast_to(getattr(space, "log", False), space.shape).flat[element]:
+    if space.logarithmic.flat[element]:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
 
 
 def _grid(model: BaseModel) -> np.ndarray | None:
     """The designs along a response curve, if they are single numbers and there is such a curve."""
-    space = _spaces(model.design_space)[0]
+    space = next(iter(model.design_space.entries.values()))
     if model.design_space.low.size > 1 or not space.interval.bounded.all():
         return None
-    if not isinstance(model, Model) and not isinstance(space, IncreasingTimes):
+    if model.stateful and not isinstance(space, IncreasingTimes):
         return None  # the response depends on the designs before
     low, high = space.low.item(), space.high.item()
     if isinstance(space, Choice):
         return np.unique(np.array(space.items, float)) if space.ordered else np.arange(high + 1)
     if isinstance(space, Integers):
         return np.unique(np.linspace(low, high, _POINTS).round())
-    spaced = np.geomspace if np.any(getattr(space, "log", False)) else np.linspace
+    spaced = np.geomspace if space.logarithmic.any() else np.linspace
     return spaced(low, high, _POINTS + 1)[1:]
 
 
 def _whole_theta(model: BaseModel, task: Task, given: Theta) -> Theta:
     """A user's theta as the model takes it. Rivals that are not true get any values."""
     coordinates = task.coordinates
-    conditions = {b.label: c for b in coordinates.blocks if (c := model.condition_of(b.label))}
+    conditions = {
+        b.label: c for b in coordinates.blocks if (c := model.distribution.condition_of(b.label))
+    }
     if conditions and isinstance(given, Mapping):
         spare = model.sample_theta(jax.random.key(0))
         numbers = coordinates.numbers({**spare, **given})
@@ -306,22 +288,16 @@ def _whole_theta(model: BaseModel, task: Task, given: Theta) -> Theta:
     return theta | task.known.typed(task.known.numbers(given)) if task.known else theta
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _replays(model: BaseModel, keys: Array, thetas: Theta, known: Theta, used: Array) -> Array:
-    subject = model.given(known)
-    return jax.vmap(lambda key, theta: replay(key, subject, theta, used))(keys, thetas)
-
-
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def _responses(
-    model: BaseModel, keys: Array, theta: Theta, grid: Array
+    model: JaxModel, keys: Array, theta: Theta, grid: Array
 ) -> Float[Array, "key design *outcome"]:
     """For each key, the outcomes of an experiment that visits every design of the grid."""
 
     def response(key: PRNGKeyArray) -> Array:
         def advance(state: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, Array]:
             # Where steps are independent, sharing their noise makes the quantiles smooth.
-            step_key = key if isinstance(model, Model) else jax.random.fold_in(key, inputs[0])
+            step_key = jax.random.fold_in(key, inputs[0]) if model.stateful else key
             outcome, state = model.advance(step_key, theta, inputs[1], state)
             return state, outcome
 

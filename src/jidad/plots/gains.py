@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jidad.analysis.calibration import simulated_posteriors
-from jidad.analysis.evaluation import Estimate
+from jidad.analysis.estimates import Estimate
 from jidad.analysis.inference import Inference
 from jidad.analysis.marginals import Marginal
 from jidad.errors import JidadError, require_count, warn
 from jidad.plots.canvas import COLOURS, MARKERS, colour, name_axis, own_axes, own_panels, plain
 from jidad.problem.columns import Column
+from jidad.runs import actions
 from jidad.runs.run import Run
 
 _MOST_LENGTHS = 6  # each costs an evaluation
@@ -92,7 +93,7 @@ def steps(
         >>> axes = jidad.plots.steps(run, at=[2], experiments=10, histories=64, contrastive=100)
         >>> axes[0].figure.savefig("steps.png")
     """
-    model = run._require_model("draw its steps")
+    problem = run._contents.problem_for(actions.DRAW)
     require_count("experiments", experiments)
     if at is None:
         at = np.linspace(1, run.horizon, _MOST_LENGTHS).round().astype(int).tolist()
@@ -100,7 +101,7 @@ def steps(
         require_count("each of at", length)
     if not (lengths := sorted(set(at))) or lengths[-1] > run.horizon:
         raise JidadError(f"at must list numbers of steps from 1 to {run.horizon}; got {at}.")
-    how = Inference.best(model, run.networks, run.bound, correct=True)
+    how = Inference.best(problem, run.networks, run.bound, correct=True)
     if how.weight != "likelihood" and not run.recipe.partial:
         warn(
             f"Recipe {run.recipe.name!r} trains on whole histories only, so the spreads before "
@@ -113,7 +114,7 @@ def steps(
     _draw_gains(left, {k: run.evaluate(steps=k, seed=seed, **options) for k in lengths})
 
     spreads: dict[str, dict[int, list[float]]] = {}
-    given = jax.random.key(seed), model, how, run.networks, experiments
+    given = jax.random.key(seed), how, run.networks, experiments
     for length in [0, *lengths]:
         for truths, marginals in simulated_posteriors(*given, length, _DRAWS[how.proposal]):
             for name, marginal in marginals.items():

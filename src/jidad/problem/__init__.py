@@ -1,4 +1,4 @@
-"""What a user states: models, priors, design spaces, outcomes and histories; and the `Task`.
+"""What a user states (a model, its prior and designs, a target), and the `Problem` made of that.
 
-Nothing here has weights or effects. It imports `runtime` and `errors`.
+Nothing here has weights or effects. It imports `bench`, `runtime` and `errors`.
 """

@@ -1,11 +1,11 @@
 """Names and units for the elements of parameters, designs and outcomes."""
 
 import dataclasses
-import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jidad.bench.headers import normalise
 from jidad.errors import ModelError
 
 
@@ -60,12 +60,6 @@ def name_columns(
         Column(name, units.get(name, units.get(stem)))
         for name, stem in zip(names, stems, strict=True)
     )
-
-
-def normalise(name: str) -> str:
-    """A name as history files match it: in any case, with spaces or hyphens for underscores."""
-    name = unicodedata.normalize("NFKC", name)
-    return "".join(name.casefold().replace("_", " ").replace("-", " ").split())
 
 
 def require_labels(owner: str, labels: Sequence[str]) -> None:

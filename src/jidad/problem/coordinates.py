@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jidad.errors import JidadError, ModelError, require_choice
 from jidad.problem.columns import Column, name_columns, require_distinct, require_labels
 from jidad.problem.domains import support_of
-from jidad.problem.model import BaseModel, Theta
+from jidad.problem.history import Theta
+from jidad.problem.model import BaseModel
 from jidad.problem.supports import Angle, Categories, Interval, Simplex, Support
 
 Z = Float[Array, " size"]
@@ -239,7 +240,7 @@ def name_blocks(
     remaining = iter(named)
 
     def described(column: Column, block: Block) -> Column:
-        column = dataclasses.replace(column, given=model.condition_of(block.label))
+        column = dataclasses.replace(column, given=model.distribution.condition_of(block.label))
         if not isinstance(block.support, Categories):
             return column
         values = tuple(block.support.values.tolist())

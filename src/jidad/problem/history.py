@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+
 Theta = Any  # the parameters: an array, or a dict of arrays
 
 
@@ -18,3 +21,24 @@ class History(NamedTuple):
 
     designs: Any  # a JAX or NumPy array, of shape (steps, *design)
     outcomes: Any  # likewise, (steps, *outcome)
+
+
+class Sample(NamedTuple):
+    """Simulated experiments, and which of the model's subsets each is in."""
+
+    theta: Theta
+    history: History
+    subsets: dict[str, Any]
+
+
+def completed(theta: Theta, known: Theta) -> Theta:
+    """Theta with the known entries of one subject, if there are any."""
+    return {**theta, **known} if known else theta
+
+
+def with_known(thetas: Theta, known: Theta) -> Theta:
+    """`completed`, for many draws of theta."""
+    count = len(jax.tree.leaves(thetas)[0])
+    return completed(
+        thetas, jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), known)
+    )

@@ -1,11 +1,10 @@
 """What a user brings: a prior, a simulator and a design space."""
 
 import abc
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,38 +14,19 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jidad.errors import ModelError
 from jidad.problem import censoring, outcomes
 from jidad.problem.columns import Column
-from jidad.problem.history import History
-from jidad.problem.history import Theta as Theta
+from jidad.problem.history import History, Theta
+from jidad.problem.needs import Offers, offered
 from jidad.problem.priors import Prior, as_prior
 from jidad.problem.spaces import DesignSpace, Product
 from jidad.problem.supports import Support
 
-Target = tuple[str, ...] | Callable[[Theta], Any]  # names of parameters, or a function of theta
-
-
-@dataclasses.dataclass(frozen=True)
-class Origin:
-    """The name and arguments of a built-in model, from which it can be made again."""
-
-    name: str
-    arguments: dict[str, int]
-
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class BaseModel(abc.ABC):
-    """The one face that the library sees of every kind of model. `Model` describes the arguments.
+    """What every kind of model states, and nothing else. `Model` describes the arguments.
 
-    Its methods take and give designs and outcomes as single arrays, whatever the user's do.
-
-    Attributes:
-        origin: how to make it again, if it is built in.
-        target: what the experiment is to learn about, if not all of theta.
-        seen: the values of the `known` entries, once they are fixed.
-        distrusted: "density" or "likelihood", if the trial run found that it cannot be used.
-        plain: whether its simulator is plain Python, which JAX cannot trace.
+    To JAX, a model is a tree with no arrays, so a compiled function takes it as any other argument.
     """
-
-    plain: ClassVar[bool] = False
 
     prior: Any
     simulate: Callable[..., Any]
@@ -63,11 +43,9 @@ class BaseModel(abc.ABC):
     labels: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     known: Sequence[str] = ()
     limits: outcomes.Limits = dataclasses.field(default_factory=dict)
-    # These are no arguments, so `dataclasses.replace` drops them.
-    origin: Origin | None = dataclasses.field(default=None, init=False, repr=False)
-    target: Target | None = dataclasses.field(default=None, init=False, repr=False)
-    seen: Mapping[str, Any] | None = dataclasses.field(default=None, init=False, repr=False)
-    distrusted: tuple[str, ...] = dataclasses.field(default=(), init=False, repr=False)
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
 
     def __post_init__(self) -> None:
         if isinstance(self.design_space, Mapping):
@@ -79,74 +57,57 @@ class BaseModel(abc.ABC):
             )
         known = (self.known,) if isinstance(self.known, str) else tuple(self.known or ())
         object.__setattr__(self, "known", known)
+        stated = vars(self)
         for name in ("units", "labels", "limits"):
-            object.__setattr__(self, name, getattr(self, name) or {})
-            if not isinstance(getattr(self, name), Mapping):
-                raise ModelError(f"{name} must be a dict, by name; got {getattr(self, name)!r}.")
+            if not isinstance(stated[name], Mapping):
+                if stated[name]:
+                    raise ModelError(f"{name} must be a dict, by name; got {stated[name]!r}.")
+                object.__setattr__(self, name, {})
         for name in ("simulate", "initial_state", "log_likelihood", "fine_simulate", "log_tail"):
-            value = getattr(self, name, None)
+            value = stated.get(name)
             if not callable(value) and (value is not None or name == "simulate"):
                 raise ModelError(f"{name} must be a function; got a {type(value).__name__}.")
         self.distribution  # noqa: B018 (a prior that cannot be used is refused now)
-
-    def variant(self, **changes: Any) -> Self:
-        """A copy with some fields changed, hidden ones too, that shares no compiled program."""
-        other = copy.copy(self)
-        vars(other).pop("refined", None)
-        vars(other).update(changes)
-        return other
-
-    def given(self, theta: Theta) -> Self:
-        """This model for one subject, whose `known` entries are those in `theta`."""
-        return self.variant(seen={name: theta[name] for name in self.known}) if self.known else self
-
-    def with_weights(self, weights: PyTree) -> Self:
-        """This model with other weights, if its simulator is a network that is still learning."""
-        return self
-
-    @functools.cached_property
-    def refined(self) -> Self:
-        """This model with its most exact simulator."""
-        if self.fine_simulate is None:
-            return self
-        return self.variant(simulate=self.fine_simulate, fine_simulate=None)
 
     @functools.cached_property
     def distribution(self) -> Prior:
         return as_prior(self.prior)
 
     @property
+    @abc.abstractmethod
     def stateful(self) -> bool:
         """Whether an outcome may depend on the steps before it."""
-        return False
 
     @property
-    def has_density(self) -> bool:
-        """Whether there is a density of the unknown parameters, given the known ones."""
-        separable = not self.known or self.distribution.parts is not None
-        return self.distribution.has_density and separable and "density" not in self.distrusted
+    def stated_form(self) -> outcomes.Form:
+        """How outcomes are arranged; empty if only calling the simulator would show it."""
+        return ()
 
     @property
-    def has_likelihood(self) -> bool:
-        usable = "likelihood" not in self.distrusted and (not self.limits or self._censors)
-        return self.log_likelihood is not None and usable
+    def offers(self) -> Offers:
+        """All that it may offer, by its own account. A trial run can take some of that back."""
+        prior = self.distribution
+        return offered(
+            {
+                "likelihood": self.log_likelihood,
+                "density": prior.has_density and (not self.known or prior.parts),
+                "independent steps": not self.stateful,
+                "order": self.design_space.ordered,
+            }
+        )
 
     def sample_theta(self, key: PRNGKeyArray) -> Theta:
         theta = self.distribution.sample(key)
         if isinstance(theta, Mapping):
-            return self.completed({name: jnp.asarray(value) for name, value in theta.items()})
+            return {name: jnp.asarray(value) for name, value in theta.items()}
         return jnp.asarray(theta)
 
     def sample_thetas(self, key: PRNGKeyArray, count: int) -> Theta:
         return jax.vmap(self.sample_theta)(jax.random.split(key, count))
 
-    def completed(self, theta: Theta) -> Theta:
-        """Theta with the known entries that have been fixed."""
-        return {**theta, **self.seen} if self.seen else theta
-
-    def condition_of(self, name: str) -> tuple[str, float] | None:
-        """For an entry of theta that matters only when another has some value: those two."""
-        return None
+    def known_of(self, theta: Theta) -> dict[str, Any]:
+        """Those entries of theta that are seen before the first design."""
+        return {name: theta[name] for name in self.known}
 
     def log_prior(self, theta: Theta) -> Array:
         """The log density of the entries that are not known."""
@@ -155,14 +116,30 @@ class BaseModel(abc.ABC):
         parts = (self.distribution.parts or {}).items()
         return jnp.asarray(sum(p.log_prob(theta[n]) for n, p in parts if n not in self.known))
 
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class JaxModel(BaseModel):
+    """A model whose simulator JAX can trace, which makes it an `Environment`.
+
+    Its methods take and give designs and outcomes as single arrays, whatever the user's do.
+    """
+
     @functools.cached_property
-    def outcome_form(self) -> outcomes.Form:
+    def refined(self) -> Self:
+        """This model with its most exact simulator."""
+        if self.fine_simulate is None:
+            return self
+        exact: dict[str, Any] = {"simulate": self.fine_simulate, "fine_simulate": None}
+        return dataclasses.replace(self, prior=self.distribution, **exact)
+
+    @functools.cached_property
+    def stated_form(self) -> outcomes.Form:
         forms = []
 
         def trace(key: PRNGKeyArray) -> None:
             theta = self.sample_theta(key)
             design = self.design_space.for_simulator(self.design_space.example())
-            outcome, _ = self._simulate(key, theta, design, self._start(key, theta))
+            outcome, _ = self._simulate(key, theta, design, self.reset(key, theta))
             forms.append(outcomes.form_of(outcome))
 
         jax.eval_shape(trace, jax.eval_shape(jax.random.key, 0))
@@ -171,24 +148,23 @@ class BaseModel(abc.ABC):
     @property
     def outcome_columns(self) -> tuple[Column, ...]:
         declared = self.outcome_names, self.units, self.labels, self.limits
-        return outcomes.outcome_columns(self.outcome_form, *declared)
+        return outcomes.outcome_columns(self.stated_form, *declared)
 
     def present(self, history: History) -> History:
         """A history in the forms that the user's own functions take and give."""
         designs = self.design_space.for_simulator(history.designs)
-        return History(designs, outcomes.unpack(self.outcome_form, history.outcomes))
+        return History(designs, outcomes.unpack(self.stated_form, history.outcomes))
 
     def reset(self, key: PRNGKeyArray, theta: Theta) -> PyTree:
         """The simulator's state before the first design."""
-        return self._start(key, self.completed(theta))
+        return None
 
     def advance(
         self, key: PRNGKeyArray, theta: Theta, design: Array, state: PyTree
     ) -> tuple[Array, PyTree]:
         """One outcome, censored at the limits, and the simulator's next state."""
-        given = self.completed(theta), self.design_space.for_simulator(design), state
-        outcome, state = self._simulate(key, *given)
-        outcome = outcomes.pack(self.outcome_form, outcome)
+        outcome, state = self._simulate(key, theta, self.design_space.for_simulator(design), state)
+        outcome = outcomes.pack(self.stated_form, outcome)
         if self.limits:
             ends = (
                 end.reshape(outcome.shape) for end in outcomes.limit_arrays(self.outcome_columns)
@@ -196,18 +172,9 @@ class BaseModel(abc.ABC):
             outcome = jnp.clip(outcome, *ends).astype(outcome.dtype)
         return outcome, state
 
-    def history_log_likelihood(self, history: History, theta: Theta) -> Array:
-        """The log-likelihood of a whole history."""
-        assert self.log_likelihood is not None
-        return self.log_likelihood(self.present(history), self.completed(theta))
-
-    @property
-    def _censors(self) -> bool:
-        """Whether the likelihood of a censored reading can be worked out."""
-        return False
-
-    def _start(self, key: PRNGKeyArray, theta: Theta) -> PyTree:
-        return None
+    @abc.abstractmethod
+    def log_likelihood_terms(self, history: History, theta: Theta) -> Array:
+        """A history's log-likelihood: by step where steps are independent, and otherwise as one."""
 
     @abc.abstractmethod
     def _simulate(
@@ -216,8 +183,16 @@ class BaseModel(abc.ABC):
         """The user's simulator, with a state whether it has one or not."""
 
 
+def require_model(model: Any) -> None:
+    """Refuses what is not a model."""
+    if not isinstance(model, BaseModel):
+        raise ModelError(
+            f"Expected a jidad.Model, StatefulModel or BlackBox; got a {type(model).__name__}."
+        )
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Model(BaseModel):
+class Model(JaxModel):
     """A JAX simulator whose experiments are independent, given theta.
 
     Its functions describe one draw, in your own units; the library does the batching. For a
@@ -258,11 +233,23 @@ class Model(BaseModel):
 
     log_tail: Callable[..., Any] | None = None
 
+    @property
+    def stateful(self) -> bool:
+        return False
+
+    @property
+    def offers(self) -> Offers:
+        if not (self.limits and self.log_likelihood):
+            return super().offers
+        # The chance of a censored reading is worked out for one number alone.
+        real = self.stated_form[0].kind == "f" or self.log_tail is not None
+        return super().offers & offered({"likelihood": len(self.outcome_columns) == 1 and real})
+
     def outcome_log_likelihood(self, outcome: Array, theta: Theta, design: Array) -> Array:
         """The log-likelihood of one outcome, which may be at a limit."""
-        log_likelihood, form = self.log_likelihood, self.outcome_form
+        log_likelihood, form = self.log_likelihood, self.stated_form
         assert log_likelihood is not None
-        given = self.completed(theta), self.design_space.for_simulator(design)
+        given = theta, self.design_space.for_simulator(design)
 
         def log_density(outcome: Array) -> Array:
             return log_likelihood(outcomes.unpack(form, outcome), *given)
@@ -279,18 +266,9 @@ class Model(BaseModel):
             tail = censoring.log_tail(lambda y: log_density(y.reshape(outcome.shape)), limit, above)
         return jnp.where(censored, tail, log_density(outcome))
 
-    def step_log_likelihoods(self, history: History, theta: Theta) -> Array:
-        """The log-likelihood of each outcome in a history."""
+    def log_likelihood_terms(self, history: History, theta: Theta) -> Array:
         each = jax.vmap(self.outcome_log_likelihood, (0, None, 0))
         return each(history.outcomes, theta, history.designs)
-
-    def history_log_likelihood(self, history: History, theta: Theta) -> Array:
-        return self.step_log_likelihoods(history, theta).sum()
-
-    @property
-    def _censors(self) -> bool:
-        real = self.outcome_form[0].kind == "f" or self.log_tail is not None
-        return len(self.outcome_columns) == 1 and real
 
     def _simulate(
         self, key: PRNGKeyArray, theta: Theta, design: Any, state: None
@@ -299,32 +277,16 @@ class Model(BaseModel):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class StatefulModel(BaseModel):
+class StatefulModel(JaxModel):
     """A JAX simulator whose outcomes depend on what came before.
 
     Args:
         initial_state: `(key, theta) -> state`, any tree of arrays.
         simulate: `(key, theta, design, state) -> (outcome, state)`.
         log_likelihood: optionally, `(history, theta) -> scalar`, for a history of any length.
-        prior: a distribution from distrax, NumPyro or SciPy; a dict of them; or a function
-            `key -> theta`.
-        design_space: a `Box`, `Unbounded`, `IncreasingTimes`, `Choice` or `Integers`; or a dict
-            of them, for designs that are dicts.
-        support: where theta lies, if the prior does not show it: an `Interval`, `Simplex` or
-            `Angle`, or a dict of them for a dict of parameters.
-        interchangeable: whether entries along theta's first axis, such as sources, can swap
-            places with no effect. For a dict of parameters, the names that swap together.
-        theta_names: one name for each element of theta, in row-major order.
-        design_names: likewise for a design. They head the columns of a history file.
-        outcome_names: likewise for an outcome.
-        units: the unit of any of those names.
-        labels: for an outcome or a discrete parameter, the words that 0, 1, ... stand for.
-        known: entries of theta that are seen before the first design, such as a weight.
-        limits: for any outcome, the `(lower, upper)` ends beyond which a reading is censored.
-            Either may be `None`.
-        fine_simulate: a more exact `simulate` for evaluation. It needs no gradient.
-        subsets: kinds of experiment to evaluate apart, by name, each a function
-            `(key, theta, final_state) -> bool`.
+        prior: as for `Model`; and so are `design_space`, `support`, `interchangeable`,
+            `theta_names`, `design_names`, `outcome_names`, `units`, `labels`, `known`, `limits`,
+            `fine_simulate` and `subsets`.
 
     Example:
         >>> def simulate(key, growth, harvest, stock):
@@ -344,7 +306,15 @@ class StatefulModel(BaseModel):
     def stateful(self) -> bool:
         return True
 
-    def _start(self, key: PRNGKeyArray, theta: Theta) -> PyTree:
+    @property
+    def offers(self) -> Offers:
+        return super().offers & offered({"likelihood": not self.limits})
+
+    def log_likelihood_terms(self, history: History, theta: Theta) -> Array:
+        assert self.log_likelihood is not None
+        return jnp.asarray(self.log_likelihood(self.present(history), theta))[None]
+
+    def reset(self, key: PRNGKeyArray, theta: Theta) -> PyTree:
         state = jax.tree.map(jnp.asarray, self.initial_state(key, theta))
         # A scan needs one type throughout, but people write a start of 0 for a state of floats.
         design = self.design_space.for_simulator(self.design_space.example())

@@ -14,7 +14,7 @@ from jidad.errors import ModelError
 from jidad.problem.columns import name_columns
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel
-from jidad.problem.priors import Prior
+from jidad.problem.priors.base import Marks, Prior, all_of
 from jidad.problem.supports import Support
 
 WHICH = "model"
@@ -33,7 +33,8 @@ class Rival:
     """
 
     def __init__(self, name: str, model: BaseModel) -> None:
-        self.name, self.model = name, model
+        self.name = name
+        self.model: Any = model
         theta = jax.eval_shape(model.sample_theta, jax.eval_shape(jax.random.key, 0))
         arrays = theta if isinstance(theta, Mapping) else {None: theta}
         self.shapes: dict[Any, tuple[int, ...]] = {n: array.shape for n, array in arrays.items()}
@@ -112,9 +113,8 @@ class Rival:
         """The names of designs and outcomes, which a parameter's may repeat."""
         model = self.model
         names = {c.name for c in model.design_space.columns(model.design_names, {})}
-        names |= {*getattr(model.design_space, "parts", ()), *(model.outcome_names or ())}
-        if not getattr(model, "plain", False):
-            names |= {field.name or "outcome" for field in model.outcome_form}
+        names |= {*model.design_space.entries, *(model.outcome_names or ())}
+        names |= {field.name or "outcome" for field in model.stated_form}
         return names
 
 
@@ -159,6 +159,22 @@ class RivalPrior(Prior):
                 if rival.own.get(entry, entry) == name:
                     return rival.model.distribution.support(entry, shape)
         return None
+
+    def condition_of(self, name: str) -> tuple[str, float] | None:
+        owners = (i for i, rival in enumerate(self.rivals) if name in rival.own.values())
+        return next(((WHICH, float(index)) for index in owners), None)
+
+    def _made_apart(self, marked: Marks) -> bool | None:
+        def own(rival: Rival) -> Marks:
+            return {entry: marked[rival.own.get(entry, entry)] for entry in rival.shapes}
+
+        # Known values that are tied to a rival's parameters tie those to the choice of rival, too.
+        def known(rival: Rival) -> Marks:
+            return {n: np.full(shape, n in self.known) for n, shape in rival.shapes.items()}
+
+        return all_of(
+            r.model.distribution.independent(m(r)) for r in self.rivals for m in (own, known)
+        )
 
     def _require_one_population(self) -> None:
         """Otherwise the known values alone would be evidence for one rival."""

@@ -4,7 +4,6 @@ The joint model has every rival's parameters at once. Those of the rivals
 that are not true have no effect, so their posterior stays at the prior.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,7 +17,7 @@ from jidad.errors import ModelError, warn
 from jidad.problem import outcomes
 from jidad.problem.columns import require_labels
 from jidad.problem.history import History, Theta
-from jidad.problem.model import BaseModel, Model, StatefulModel
+from jidad.problem.model import BaseModel, JaxModel, Model, StatefulModel
 from jidad.problem.rival_priors import WHICH, Rival, RivalPrior
 
 _LEAST_SHARE = 0.002  # the trial run must meet every rival
@@ -53,46 +52,29 @@ def rivals(
         raise ModelError("rivals needs a dict of two or more models, by name.")
     require_labels("rivals", list(models))
     for name, model in models.items():
-        if isinstance(model, Rivalry):
-            raise ModelError(f"{name!r} is itself made of rivals. Join them all in one call.")
         if not isinstance(model, BaseModel):
             raise ModelError(f"The rival {name!r} is a {type(model).__name__}, and not a model.")
+        if isinstance(model.distribution, RivalPrior):
+            raise ModelError(f"{name!r} is itself made of rivals. Join them all in one call.")
+    if len({"jax" in model.offers for model in models.values()}) > 1:
+        raise ModelError("Rivals must all be BlackBoxes, or all be JAX models.")
     each = [Rival(name, model) for name, model in models.items()]
     _require_agreement(each)
     prior = RivalPrior(each, _shares(list(models), odds))
-    fields = _shared_fields(prior)
-    for model in models.values():
-        if hasattr(model, "joined"):
-            return model.joined(models, **fields)
-    stateless = all(isinstance(model, Model) for model in models.values())
+    return join(each[0].model, each, _shared_fields(prior))
+
+
+@functools.singledispatch
+def join(first: BaseModel, each: Sequence[Rival], fields: dict[str, Any]) -> BaseModel:
+    """The joint model, from all its arguments but its functions. Other kinds register their own."""
+    stateless = not any(rival.model.stateful for rival in each)
     functions = _stateless_functions(each) if stateless else _stateful_functions(each)
     subsets = {
         f"{rival.name}.{name}": functools.partial(_in_subset, index, rival, test)
         for index, rival in enumerate(each)
         for name, test in rival.model.subsets.items()
     }
-    return (_Rivals if stateless else _StatefulRivals)(**fields, **functions, subsets=subsets)
-
-
-class Rivalry:
-    """What a model whose prior is a `RivalPrior` adds to its base class."""
-
-    prior: Any
-
-    def condition_of(self, name: str) -> tuple[str, float] | None:
-        """For a rival's own entry of theta, the parameter and value that make that rival true."""
-        owners = (i for i, rival in enumerate(self.prior.rivals) if name in rival.own.values())
-        return next(((WHICH, float(index)) for index in owners), None)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class _Rivals(Rivalry, Model):
-    """Rivals whose experiments are all independent."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class _StatefulRivals(Rivalry, StatefulModel):
-    """Rivals of which some have a state. The joint state has one entry for each rival."""
+    return (Model if stateless else StatefulModel)(**fields, **functions, subsets=subsets)
 
 
 def _shares(names: list[str], odds: Any) -> np.ndarray:
@@ -123,13 +105,11 @@ def _require_agreement(each: Sequence[Rival]) -> None:
             "design names": [column.name for column in columns],
             "known parameters": {name: rival.shapes[name] for name in sorted(model.known)},
             "names of known parameters": [rival.columns[name] for name in sorted(model.known)],
-            **_outcome_outline(model, traced),
+            **_outcome_outline(model),
             "units": rival.shared(model.units),
             "labels": {name: list(words) for name, words in rival.shared(model.labels).items()},
         }
 
-    # A plain simulator's outcomes cannot be seen without spending a call.
-    traced = not any(getattr(rival.model, "plain", False) for rival in each)
     first = outline(each[0])
     for rival in each[1:]:
         for what, value in outline(rival).items():
@@ -140,15 +120,15 @@ def _require_agreement(each: Sequence[Rival]) -> None:
                 )
 
 
-def _outcome_outline(model: BaseModel, traced: bool) -> dict[str, Any]:
-    if not traced:
+def _outcome_outline(model: BaseModel) -> dict[str, Any]:
+    if not (form := model.stated_form):
         limits = {name: tuple(ends) for name, ends in model.limits.items()}
         return {"outcome names": list(model.outcome_names or ()), "limits": limits}
-    form = [f"{f.name or 'outcome'}: {_KINDS[f.kind]}, shape {f.shape}" for f in model.outcome_form]
+    columns = outcomes.outcome_columns(form, model.outcome_names, {}, {}, model.limits)
     return {
-        "outcomes": form,
-        "outcome names": [column.name for column in model.outcome_columns],
-        "limits": {column.name: column.limits for column in model.outcome_columns},
+        "outcomes": [f"{f.name or 'outcome'}: {_KINDS[f.kind]}, shape {f.shape}" for f in form],
+        "outcome names": [column.name for column in columns],
+        "limits": {column.name: column.limits for column in columns},
     }
 
 
@@ -196,9 +176,9 @@ def _dispatch(each: Sequence[Rival], theta: Theta, call: Callable[..., Any], *gi
 def _step(
     each: Sequence[Rival], fine: bool, key: PRNGKeyArray, theta: Theta, design: Any, states: PyTree
 ) -> tuple[Any, PyTree]:
-    form = each[0].model.outcome_form
+    form = each[0].model.stated_form
 
-    def call(index: int, model: BaseModel, theta: Theta, design: Any, states: PyTree) -> Any:
+    def call(index: int, model: JaxModel, theta: Theta, design: Any, states: PyTree) -> Any:
         simulate = (model.refined if fine else model).simulate
         if isinstance(model, StatefulModel):
             outcome, state = simulate(key, theta, design, states[index])
@@ -259,7 +239,7 @@ def _functions(
     """The simulators, and those of the `optional` functions that every rival has."""
     models = [rival.model for rival in each]
     fine = any(model.fine_simulate for model in models)
-    common = {name: f for name, f in optional.items() if all(getattr(m, name) for m in models)}
+    common = {name: f for name, f in optional.items() if all(vars(m)[name] for m in models)}
     return {
         "simulate": simulator(False),
         "fine_simulate": simulator(True) if fine else None,

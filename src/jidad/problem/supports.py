@@ -57,6 +57,8 @@ class Described(abc.ABC):
 class Support(Described):
     """The set that a parameter lies in."""
 
+    dtype: Any = float  # in which a model takes its values
+
     @abc.abstractmethod
     def constrain(self, free: Array) -> Array:
         """Maps real numbers into the set."""

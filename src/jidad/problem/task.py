@@ -10,10 +10,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jidad.errors import ModelError
 from jidad.problem.columns import Column, require_distinct
 from jidad.problem.coordinates import Coordinates, fit_coordinates
-from jidad.problem.model import BaseModel, Theta
+from jidad.problem.history import Theta
+from jidad.problem.model import BaseModel
+from jidad.problem.needs import Offers, offered
 from jidad.problem.outcomes import Field, Form
 from jidad.problem.spaces import DesignSpace, Past
-from jidad.problem.targets import Aim, fit_aim
+from jidad.problem.targets import Target, Whole, known_is_independent
 
 _FEW_VALUES = 16  # that an outcome may take, for them to be listed
 _OFTEN = 20  # times that the rarest must be seen, to be sure that there are no others
@@ -58,7 +60,7 @@ class Task:
         known: the coordinates of the parameters that are seen at the start, if any.
         known_range: the least and greatest draw of each of their columns.
         separable: whether those are independent of the others under the prior.
-        aim: the target, if it is not all of theta.
+        aim: `target` as a saved run holds it, which is `None` for all of theta.
         marks_lost: whether networks are told of readings that were lost, which are NaN.
     """
 
@@ -77,13 +79,31 @@ class Task:
     known: Coordinates | None = None
     known_range: tuple[tuple[float, float], ...] = ()
     separable: bool = True
-    aim: Aim | None = None
+    aim: Target | None = None
     marks_lost: bool = False
 
     @property
     def discrete(self) -> bool:
         """Another name for `lacks_gradient`."""
         return self.lacks_gradient
+
+    @property
+    def target(self) -> Target:
+        """What its networks are to learn about, without any code that derives it."""
+        return self.aim or Whole(self.coordinates)
+
+    def aimed_at(self, target: Target) -> "Task":
+        stored = None if isinstance(target, Whole) else Target(target.coordinates, target.picks)
+        return dataclasses.replace(self, aim=stored)
+
+    @property
+    def known_columns(self) -> tuple[Column, ...]:
+        return self.known.columns if self.known else ()
+
+    @property
+    def offers(self) -> Offers:
+        jumps = self.lacks_gradient or self.explored or self.coordinates.categories
+        return offered({"gradient": not jumps, "separable": self.separable})
 
     @property
     def form(self) -> Form:
@@ -111,6 +131,8 @@ def fit_task(
     model: BaseModel,
     thetas: Theta,
     outcomes: np.ndarray,
+    form: Form,
+    columns: tuple[Column, ...],
     lacks_gradient: bool,
     explored: ArrayLike = False,
 ) -> Task:
@@ -118,19 +140,10 @@ def fit_task(
 
     `explored` adds to those elements of a design whose space shows that they have no gradient.
     """
-    space, form = model.design_space, model.outcome_form
-    designs, columns = space.columns(model.design_names, model.units), model.outcome_columns
+    space = model.design_space
+    designs = space.columns(model.design_names, model.units)
     coordinates, known = fit_coordinates(model, thetas)
     require_distinct(designs + columns + (known.columns if known else ()))
-    aim = fit_aim(model, coordinates, thetas)
-    every = [part for part in (coordinates, known, aim and aim.coordinates) if part]
-    names = {"design", "outcome", *getattr(space, "parts", ()), *(f.name or "" for f in form)}
-    names |= {c.name for c in (*designs, *columns, *(c for part in every for c in part.columns))}
-    names |= {block.label for part in every for block in part.blocks}
-    for role, given in {"units": model.units, "labels": model.labels}.items():
-        if unknown := sorted(set(given) - names):
-            listed = sorted(names - {""})
-            raise ModelError(f"{role} mentions {unknown}, but the model's names are {listed}.")
     table = outcomes.reshape(-1, len(columns)).astype(float)
     # Floats beyond 2**20 are close to whole whatever they measure.
     whole = (table == table.round()).all(axis=0) & (np.median(abs(table), axis=0) < 2**20)
@@ -154,9 +167,20 @@ def fit_task(
         known_range=tuple((x.min().item(), x.max().item()) for x in known.table(thetas).T)
         if known
         else (),
-        separable=not known or _separable(model, coordinates.table(thetas), known.table(thetas)),
-        aim=aim,
+        separable=is_separable(model, coordinates, known, thetas),
     )
+
+
+def require_known_names(model: BaseModel, task: Task) -> None:
+    """Refuses units and labels for names that nothing has."""
+    every = [task.coordinates, task.target.coordinates, *filter(None, [task.known])]
+    columns = task.design_columns + task.outcome_columns + sum((c.columns for c in every), ())
+    names = {"design", "outcome", *task.design_space.entries, *(f.name for f in task.form)}
+    names |= {c.name for c in columns} | {block.label for part in every for block in part.blocks}
+    for role, given in {"units": model.units, "labels": model.labels}.items():
+        if unknown := sorted(set(given) - names):
+            listed = sorted(filter(None, names))
+            raise ModelError(f"{role} mentions {unknown}, but the model's names are {listed}.")
 
 
 def _with_values(column: Column, seen: np.ndarray, kind: str, whole: bool) -> Column:
@@ -176,16 +200,23 @@ def _with_values(column: Column, seen: np.ndarray, kind: str, whole: bool) -> Co
     return dataclasses.replace(column, least=0.0) if count else column
 
 
-def _separable(model: BaseModel, unknown: np.ndarray, known: np.ndarray) -> bool:
-    """Whether a table of the two kinds' quartiles looks as it would if they were independent."""
-    if model.distribution.parts is not None:
-        return True
+def is_separable(
+    model: BaseModel, unknown: Coordinates, known: Coordinates | None, thetas: Theta
+) -> bool:
+    """Whether the known parameters are independent of the rest.
+
+    A prior in plain Python does not show it. Its draws can then only fail to show a tie, which is
+    enough to train on, but not to call an estimate a bound.
+    """
+    if (shown := known_is_independent(model)) is not None or known is None:
+        return bool(shown)
 
     def marks(table: np.ndarray) -> np.ndarray:
         above = np.hstack([table > edge for edge in np.quantile(table, [0.25, 0.5, 0.75], axis=0)])
         return (above - above.mean(axis=0)) / (above.std(axis=0) + 1e-9)
 
-    return bool(abs(marks(unknown).T @ marks(known)).max() < 5 * np.sqrt(len(known)))
+    first, second = marks(unknown.table(thetas)), marks(known.table(thetas))
+    return bool(abs(first.T @ second).max() < 5 * np.sqrt(len(first)))
 
 
 def _fit_scaling(table: np.ndarray) -> OutcomeScaling:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jidad.errors import ModelError
-from jidad.problem.model import Theta
+from jidad.problem.history import Theta
 
 
 def require_finite(thetas: Theta, designs: np.ndarray, values: np.ndarray, what: str) -> None:

@@ -9,7 +9,7 @@ import io
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from jidad.runs.weights import Arrays
 
 _RECORD, _PREVIOUS, _CURVE, _LOCK = "run.json", "previous.json", "curve.csv", ".lock"
 _CALLS = "calls"  # a black box's simulator calls, which may be there before any checkpoint is
+_ASIDE = ".replaced"  # a run that is being overwritten, until its replacement has a checkpoint
 _WEIGHTS = re.compile(r"weights-([0-9]{1,18})")
 _WEIGHTS_OR_DRAFT = re.compile(_WEIGHTS.pattern + r"(\.orbax-checkpoint-tmp.*)?")
 
@@ -96,14 +97,44 @@ def write(folder: Path, record: Record, arrays: Arrays) -> None:
         if not kept:
             (folder / _PREVIOUS).unlink(missing_ok=True)
         replace_file(folder / _CURVE, _curve_as_csv(record))
-    for earlier in old:
+    for earlier in (*old, _ASIDE):
         shutil.rmtree(folder / earlier, ignore_errors=True)
 
 
-def disown(folder: Path) -> None:
-    """Makes a claimed folder hold no run. Its weights go at the next `write`."""
-    for name in (_CURVE, _PREVIOUS, _RECORD):
-        (folder / name).unlink(missing_ok=True)
+@contextlib.contextmanager
+def replacing(folder: Path) -> Iterator[Callable[[], Path]]:
+    """Overwrites the run in a claimed folder, but not if its replacement is refused.
+
+    The first `write` replaces it. Whoever must use the folder before that calls the function that
+    this gives, which sets the run and its calls aside. A refusal puts them back.
+    """
+    aside, calls, cleared = folder / _ASIDE, folder / _CALLS, False
+
+    def move(source: Path, destination: Path, names: Sequence[str]) -> None:
+        for name in (name for name in names if os.path.lexists(source / name)):
+            (source / name).rename(destination / name)
+
+    def clear() -> Path:
+        nonlocal cleared
+        if holds_run(folder) or not aside.exists():  # or an overwrite before this one was killed
+            shutil.rmtree(aside, ignore_errors=True)
+            aside.mkdir()
+            move(folder, aside, [_CALLS, _CURVE, _PREVIOUS, _RECORD])
+        shutil.rmtree(calls, ignore_errors=True)
+        cleared = True
+        return folder
+
+    try:
+        yield clear
+    except JidadError as error:
+        if cleared and not holds_run(folder) and any(aside.iterdir()):
+            shutil.rmtree(calls, ignore_errors=True)
+            move(aside, folder, [_RECORD, _PREVIOUS, _CURVE, _CALLS])
+            aside.rmdir()
+            error.args = (f"{error}\n{folder} is as it was, without any calls of this attempt.",)
+        raise
+    if not cleared:
+        shutil.rmtree(calls, ignore_errors=True)
 
 
 def read_record(folder: Path) -> Record:

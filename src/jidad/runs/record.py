@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import msgspec
 
 from jidad.errors import JidadError
-from jidad.methods.budgets import Budget
 from jidad.methods.catalogue import METHODS, Settings
-from jidad.methods.progress import Calls, Progress
-from jidad.problem.model import Origin
+from jidad.methods.gradients import gradient_for
+from jidad.methods.progress import Progress, Spending
+from jidad.optimisation.budgets import Budget
+from jidad.problem.origins import Origin
 from jidad.problem.supports import Described
 from jidad.problem.task import Task
 from jidad.runs import limits
@@ -41,9 +42,9 @@ class Record:
         precision: the simulator's floating-point type in training.
         libraries: the versions that trained it.
         calls: how a black box's calls were spent.
-        prefix: for a run that was replanned, the steps that it carries on from, as rows of designs
-            and outcomes with `None` for what was lost.
-        prefix_known: the known values of that experiment.
+        prefix: the history that its experiments start from, as rows of designs and outcomes with
+            `None` for what was lost. It is empty unless the run was replanned.
+        prefix_known: the known values of that history; `None` if the run serves any subject.
     """
 
     task: Task
@@ -53,9 +54,24 @@ class Record:
     origin: Origin | None
     precision: str
     libraries: dict[str, str]
-    calls: Calls | None = None
+    calls: Spending | None = None
     prefix: tuple[tuple[float | None, ...], ...] = ()
     prefix_known: dict[str, float] | None = None
+
+    @property
+    def simulations(self) -> int:
+        """The simulator's calls in training."""
+        recipe = self.settings.recipe
+        each_step = recipe.replicas * recipe.batch * self.task.horizon
+        return self.calls.spent if self.calls else self.progress.steps * each_step
+
+    @property
+    def approach(self) -> str:
+        if self.calls:
+            return self.calls.approach
+        if not METHODS[self.settings.method].trains_policy:
+            return "The policy needs no training."
+        return f"The policy trained on the simulator itself, by {gradient_for(self.task)}."
 
 
 def library_versions() -> dict[str, str]:

@@ -1,38 +1,39 @@
-"""A trained policy with all that goes with it: evaluating, saving, loading and using it."""
+"""`Run`: a trained policy with all that goes with it. The work is done in the modules beside it."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from flax import nnx
+from jax.sharding import Mesh
 
-from jidad.blackbox.trial import task_without_calls
-from jidad.checks import verdicts
-from jidad.errors import JidadError, ModelError, warn
-from jidad.methods.catalogue import METHODS, build_networks
-from jidad.networks import Networks
-from jidad.problem.model import BaseModel, Target
+from jidad.analysis.calibration import Calibration, Move
+from jidad.analysis.estimates import Estimate
+from jidad.analysis.fitting import FIT_STEPS
+from jidad.live.experiment import Engine, Experiment
+from jidad.live.files import View
+from jidad.methods.progress import Point
+from jidad.methods.recipes import Recipe
+from jidad.networks import Networks, Policy
+from jidad.optimisation.budgets import Round
+from jidad.problem.history import History
+from jidad.problem.model import BaseModel
+from jidad.problem.targets import Wanted
 from jidad.problem.task import Task
+from jidad.runs import assessment, exporting, loading, starting
 from jidad.runs import folder as storage
-from jidad.runs import weights
-from jidad.runs.exporting import Exported
-from jidad.runs.judging import Judged
+from jidad.runs.contents import Contents
+from jidad.runs.exporting import PathLike
 from jidad.runs.record import Record
-from jidad.runs.trained import PathLike, rebuild_model
-from jidad.runs.weights import Arrays
-
-_POOL = 2**18  # numbers stored from the prior, for a posterior from a critic with no model
 
 
-class Run(Judged, Exported):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run:
     """What `train` returns and `load` reads.
-
-    Attributes:
-        networks: the policy, with its critic or posterior.
 
     Example:
         >>> run.save("my-run")
@@ -40,22 +41,250 @@ class Run(Judged, Exported):
         5
     """
 
+    _contents: Contents
+
     def __repr__(self) -> str:
         return f"Run(method={self.method!r}, horizon={self.horizon}, steps={self.steps})"
+
+    @property
+    def networks(self) -> Networks:
+        """The policy, with its critic or posterior."""
+        return self._contents.networks
+
+    @property
+    def policy(self) -> Policy:
+        return self.networks.policy
+
+    @property
+    def model(self) -> BaseModel | None:
+        """The model; `None` for a user's own, if the run was loaded without it."""
+        return self._contents.model
+
+    @property
+    def task(self) -> Task:
+        return self._record.task
+
+    @property
+    def horizon(self) -> int:
+        return self._record.settings.horizon
+
+    @property
+    def method(self) -> str:
+        return self._record.settings.method
+
+    @property
+    def bound(self) -> str:
+        return self._record.settings.bound
+
+    @property
+    def recipe(self) -> Recipe:
+        return self._record.settings.recipe
+
+    @property
+    def seed(self) -> int:
+        return self._record.settings.seed
+
+    @property
+    def steps(self) -> int:
+        """The steps that training took."""
+        return self._record.progress.steps
+
+    @property
+    def seconds(self) -> float:
+        """The wall time that training took, compilation included."""
+        return self._record.progress.seconds
+
+    @property
+    def simulations(self) -> int:
+        """The simulator's calls in training: for a `BlackBox`, every one, the trial run's too."""
+        return self._record.simulations
+
+    @property
+    def approach(self) -> str:
+        """How the policy was trained, in words."""
+        return self._record.approach
+
+    @property
+    def finished(self) -> bool:
+        return self._record.progress.finished
+
+    @property
+    def schedule(self) -> tuple[Round, ...]:
+        """Pass it to `train`, with the same settings, to repeat this run exactly."""
+        return self._record.progress.schedule
+
+    @property
+    def curve(self) -> dict[str, np.ndarray]:
+        """The training curve, as columns: step, fraction, seconds, bound, level and rate."""
+        table = np.array(self._record.progress.curve, float).reshape(-1, len(Point._fields))
+        return dict(zip(Point._fields, table.T, strict=True))
+
+    def evaluate(
+        self,
+        *,
+        estimator: str = "auto",
+        histories: int | None = None,
+        contrastive: int | None = None,
+        seed: int | None = None,
+        fit_steps: int = FIT_STEPS,
+        mesh: Mesh | None = None,
+        steps: int | None = None,
+        target: Wanted = None,
+        fresh: bool = False,
+        simulations: int | None = None,
+        workers: int | None = None,
+    ) -> Estimate:
+        """Bounds the information gain, on keys that training never used.
+
+        Args:
+            estimator: "auto", "spce", "sace", "infonce", "nwj" or "slace". See `jidad.evaluate`.
+            histories: how many experiments to simulate; by default 4,096.
+            contrastive: how many parameters to contrast each with.
+            seed: for the simulations; by default the run's.
+            fit_steps: the steps spent on fitting a proposal or a critic, where one is needed.
+            mesh: the devices to use; by default all.
+            steps: count only the first so many steps of each experiment; by default all.
+            target: what to measure the information about: names of parameters, a function of
+                theta, or "all". By default, what the run was trained for.
+            fresh: whether to fit a new critic, where one is needed, in place of the run's own, so
+                that runs are judged alike.
+            simulations: for a `BlackBox`, the most calls to make; by default no more than in
+                training.
+            workers: for a `BlackBox`, the processes that make them.
+        """
+        options = estimator, target, histories, contrastive, fit_steps, steps, mesh
+        return assessment.evaluate(self._contents, *options, fresh, seed, simulations, workers)
+
+    def calibrate(
+        self,
+        *,
+        experiments: int = assessment.EXPERIMENTS,
+        steps: int | None = None,
+        move: Move | None = None,
+        correct: bool = True,
+        draws: int = 4000,
+        seed: int | None = None,
+        simulations: int | None = None,
+        workers: int | None = None,
+    ) -> Calibration:
+        """Checks the posteriors on simulated experiments, whose truth is known.
+
+        Args:
+            experiments: how many to simulate.
+            steps: after how many steps to take the posterior; by default all.
+            move: `(key, design) -> design`, the design really used when one is asked for.
+            correct: whether to weight posteriors by the likelihood, where there is one.
+            draws: the weighted draws behind each posterior.
+            seed: for the simulations; by default the run's.
+            simulations: for a `BlackBox`, the most calls to make; by default no more than in
+                training.
+            workers: for a `BlackBox`, the processes that make them.
+        """
+        options = experiments, steps, move, correct, draws, seed, simulations, workers
+        return assessment.calibrate(self._contents, *options)
+
+    def start(
+        self,
+        history: History | PathLike | Any = None,
+        *,
+        seed: int | None = None,
+        known: Mapping[str, Any] | None = None,
+        until: Mapping[str, float] | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        subject: Any = None,
+    ) -> Experiment:
+        """A live experiment: a new one, or one that carries on from a history.
+
+        Args:
+            history: a `History`, a pandas DataFrame, or the path of a CSV, TSV or xlsx file.
+            seed: matters only to policies that are random; by default it is the run's.
+            known: the values of the model's known parameters, unless the table has them.
+            until: posterior sds, by name. The experiment is done once all are reached.
+            columns: the model's name for any of the table's, as in `{"DV": "concentration"}`.
+                "subject" names the column of subjects, and `None` ignores a column.
+            subject: whose rows to read, if the table has several subjects.
+
+        Example:
+            >>> run.start(jidad.History([0.5, 3.0], [7.1, 14.8]), until={"k_e": 0.001}).done
+            False
+        """
+        key, view = self._contents.key("experiment", seed), View(columns or {}, subject)
+        return starting.start(self._engine, key, history, view, known, until)
+
+    @contextlib.contextmanager
+    def record(
+        self,
+        path: PathLike,
+        *,
+        seed: int | None = None,
+        known: Mapping[str, Any] | None = None,
+        until: Mapping[str, float] | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        subject: Any = None,
+    ) -> Iterator[Experiment]:
+        """`start` from a history file, which each `tell` and `undo` changes before it returns.
+
+        Args:
+            path: a CSV, TSV or xlsx file, which is made if it does not exist.
+            seed: as for `start`.
+            known: as for `start`. They are written into each row.
+            until: as for `start`.
+            columns: as for `start`.
+            subject: as for `start`. It may be a new one, and is written into each row.
+
+        Example:
+            >>> with run.record("patient.csv") as experiment:
+            ...     experiment.tell(6.2, design=0.5)
+            >>> run.start("patient.csv").step
+            2
+        """
+        key, view = self._contents.key("experiment", seed), View(columns or {}, subject)
+        with starting.record(self._engine, key, Path(path), view, known, until) as experiment:
+            yield experiment
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the run to a folder. One that holds a run is refused, unless `overwrite`."""
         folder = Path(path).expanduser()
         if jax.process_index() == 0:
             with storage.claim(folder, overwrite, "pass overwrite=True"):
-                write(self, folder)
+                self._contents.write(folder)
 
-    def _arrays(self) -> Arrays:
-        arrays = self._stored | weights.flatten("networks", nnx.state(self.networks))
-        arrays |= weights.flatten("reference", self._reference)
-        if self.networks.critic and not self.networks.posterior and "pool" not in arrays:
-            arrays["pool"] = np.asarray(_prior_pool(self._require_model("save"), self.task))
-        return arrays
+    def export(
+        self,
+        folder: PathLike,
+        *,
+        runtime: PathLike | None = None,
+        title: str | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Writes the policy and its learnt posterior as ONNX, with programs that use them.
+
+        The folder gets a Python file, a JavaScript module and a bench page. The ONNX files are
+        compared with the run first, and nothing is written unless they agree.
+
+        Args:
+            folder: where to write. It is made if need be.
+            runtime: where to get onnxruntime-web, without which the bench page cannot work: "npm"
+                to fetch it, or the path of the package that `npm pack` made.
+            title: what heads the bench page; by default, the folder's name.
+            overwrite: whether to replace an earlier export. Other files are left alone.
+
+        Returns:
+            The folder.
+
+        Example:
+            >>> sorted(path.name for path in run.export("for-the-lab").glob("*.onnx"))
+            ['policy.onnx', 'posterior.onnx']
+        """
+        return exporting.export(self._contents, folder, runtime, title, overwrite)
+
+    @property
+    def _record(self) -> Record:
+        return self._contents.record
+
+    @functools.cached_property
+    def _engine(self) -> Engine:
+        return starting.engine_for(self._contents)
 
 
 def load(path: PathLike, model: BaseModel | None = None, *, target: Any = None) -> Run:
@@ -71,71 +300,4 @@ def load(path: PathLike, model: BaseModel | None = None, *, target: Any = None) 
         >>> jidad.load("dosing").start().step
         1
     """
-    folder = Path(path).expanduser()
-    record, arrays = storage.read(folder)
-    same_built_in = record.origin is not None and getattr(model, "origin", None) == record.origin
-    if model is not None and not same_built_in:
-        task = _task_of(model, record.task)
-        if difference := verdicts.difference_in_form(record.task, task):
-            raise ModelError(f"This is not the model of {folder}: {difference}. Pass that model.")
-        comparable = record.precision == jnp.result_type(float).name
-        if comparable and (difference := _difference_in_draws(record, task)):
-            warn(f"This model is not the one that {folder} was trained on: {difference}.")
-    aim = record.task.aim
-    if target is not None and not (callable(target) and aim and not aim.picks):
-        raise JidadError(
-            f"{folder} is for {aim or 'every parameter'}, and needs no function. Leave target out; "
-            "to measure another target, pass it to evaluate."
-        )
-    if not record.progress.finished:
-        warn(
-            f"{folder} is only {record.progress.fraction:.0%} trained. Finish it with "
-            "`jidad train --resume`, or resume=True."
-        )
-    return restore(record, arrays, model, target)
-
-
-def _task_of(model: BaseModel, saved: Task) -> Task:
-    """The model's own task; for a black box, as much of it as can be known without a call."""
-    if not getattr(model, "plain", False):
-        return verdicts.examine(model, saved.horizon).task
-    return task_without_calls(model, saved)
-
-
-def _difference_in_draws(record: Record, task: Task) -> str | None:
-    if record.prefix_known is not None:  # its scales are from a trial run of another horizon
-        task = dataclasses.replace(task, outcome_scaling=record.task.outcome_scaling)
-    # A JAX twin of a black box has draws of its own.
-    twin = record.calls is not None and task.outcome_scaling is not record.task.outcome_scaling
-    return None if twin else verdicts.difference_in_draws(record.task, task)
-
-
-def write(run: Run, folder: Path) -> None:
-    """Saves a run into a folder that has been claimed."""
-    storage.write(folder, run._record, run._arrays())
-
-
-def restore(
-    record: Record, arrays: Arrays, model: BaseModel | None, target: Target | None = None
-) -> Run:
-    if METHODS[record.settings.method].online:
-        model = model or rebuild_model(record)
-
-    def untrained() -> Networks:
-        key, settings = jax.random.key(0), record.settings
-        aimed = model.variant(target=target) if model and target else model
-        return build_networks(key, record.task, settings, aimed)
-
-    try:
-        graph, like = nnx.split(nnx.eval_shape(untrained))
-        networks = nnx.merge(graph, weights.unflatten("networks", arrays, like))
-    except (KeyError, ValueError, TypeError) as error:
-        raise JidadError(
-            f"The run's weights do not fit its run.json ({error}). Train again."
-        ) from error
-    return Run(record, networks, model, arrays, target)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _prior_pool(model: BaseModel, task: Task) -> jax.Array:
-    return task.coordinates.sample_prior(jax.random.key(0), model, _POOL // task.coordinates.size)
+    return Run(loading.load(Path(path).expanduser(), model, target))

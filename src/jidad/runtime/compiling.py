@@ -16,7 +16,7 @@ import numpy as np
 WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 # A small batch's loops are over before a second thread has woken, so splitting them loses time.
-_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL_BATCH = 256
 
 # XLA hands sums to its matrix library too. In jaxlib 0.10.2, that gets the sum of a thin product
@@ -28,7 +28,7 @@ _OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVI
 # older ones, with one module for the program, compile it in about a third of the time.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _ONE_MODULE = _OLDER_EMITTERS | {"xla_cpu_parallel_codegen_split_count": 1}
-_HASTY = _OLDER_EMITTERS | {"xla_backend_optimization_level": 2}
+_QUICK_STEP = _OLDER_EMITTERS | {"xla_backend_optimization_level": 2}
 
 # For programs that run once, on little data.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -38,10 +38,10 @@ LEAST_EFFORT: dict[str, Any] = QUICK_TO_COMPILE | _ONE_MODULE
 LOW_EFFORT: dict[str, Any] = {"xla_backend_optimization_level": 1} | _ONE_MODULE
 
 
-def step_options(batch: int, *, hasty: bool = False) -> dict[str, Any]:
-    """The options for a training step on `batch` histories; if `hasty`, to compile it quickly."""
-    options = WIDE_VECTORS | (_UNSPLIT if batch <= _SMALL_BATCH else {})
-    return accepted(options | _OWN_SUMS | (_HASTY if hasty else {}))
+def step_options(batch: int, *, quick: bool = False) -> dict[str, Any]:
+    """The options for a training step on `batch` histories; if `quick`, to compile it quickly."""
+    options = WIDE_VECTORS | (UNSPLIT if batch <= _SMALL_BATCH else {})
+    return accepted(options | _OWN_SUMS | (_QUICK_STEP if quick else {}))
 
 
 def runs_on_threads(compiled: Any) -> bool:

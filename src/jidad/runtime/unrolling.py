@@ -21,7 +21,7 @@ Substitutes = Mapping[str, Callable[..., Any]]  # functions, by the name of a pr
 _LARGEST = 64  # elements in an array; a function with a larger one is left alone
 _LONGEST = 4000  # scalar operations, beyond which compiling would take longer than running
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     "abs add add_any and atan2 convert_element_type cos div eq erf erfc exp expm1 ge gt "  # noqa: SIM905
     "integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow rsqrt "
     "select_n sign sin sqrt square stop_gradient sub tanh".split()
@@ -76,15 +76,15 @@ def _apply(eqn: Any, inputs: list[Any], substitutes: Substitutes) -> list[Any]:
         return _interpret(params["jaxpr"], inputs, substitutes)
     if eqn.outvars and all(isinstance(x, np.ndarray) and x.size for x in inputs):
         shape = eqn.outvars[0].aval.shape
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             operands = [np.broadcast_to(x, shape).flat for x in inputs]
             operation = _operation(eqn, substitutes)
-            return [_array([operation(*row) for row in zip(*operands, strict=True)], shape)]
+            return [array_of([operation(*row) for row in zip(*operands, strict=True)], shape)]
         if name in _REDUCTIONS:
             axes = params["axes"]
             groups = np.moveaxis(inputs[0], axes, range(len(axes))).reshape(-1, math.prod(shape))
-            return [_array([functools.reduce(_REDUCTIONS[name], g) for g in groups.T], shape)]
-        if (moved := _rearrange(name, params, inputs, shape)) is not None:
+            return [array_of([functools.reduce(_REDUCTIONS[name], g) for g in groups.T], shape)]
+        if (moved := rearranged(name, params, inputs, shape)) is not None:
             return moved
     # Evaluating a jaxpr of this one equation keeps any custom derivative that it has.
     used = [(v, x) for v, x in zip(eqn.invars, inputs, strict=True) if isinstance(v, core.Var)]
@@ -102,7 +102,7 @@ def _operation(eqn: Any, substitutes: Substitutes) -> Callable[..., Any]:
     return functools.partial(eqn.primitive.bind, **eqn.params)
 
 
-def _rearrange(
+def rearranged(
     name: str, params: dict[str, Any], inputs: list[np.ndarray], shape: tuple[int, ...]
 ) -> list[np.ndarray] | None:
     """Operations that only move elements about, which NumPy can do to arrays of tracers."""
@@ -132,7 +132,7 @@ def _apart(value: Any) -> Any:
     value = jnp.asarray(value)
     if value.size > _LARGEST or not value.size:
         return value
-    return _array([value[i] if i else value for i in np.ndindex(value.shape)], value.shape)
+    return array_of([value[i] if i else value for i in np.ndindex(value.shape)], value.shape)
 
 
 def _together(value: Any, like: Any) -> Any:
@@ -143,7 +143,7 @@ def _together(value: Any, like: Any) -> Any:
     return jnp.stack(list(value.flat)).reshape(value.shape) if value.ndim else value.item()
 
 
-def _array(scalars: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+def array_of(scalars: list[Any], shape: tuple[int, ...]) -> np.ndarray:
     array = np.empty(len(scalars), object)
     for i, scalar in enumerate(scalars):
         array[i] = scalar

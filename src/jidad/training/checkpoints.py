@@ -7,7 +7,8 @@ from typing import Self
 import jax
 from jax.experimental import multihost_utils
 
-from jidad.runs.run import Run, write
+from jidad.runs.contents import Contents
+from jidad.runs.run import Run
 
 _SECONDS = 20.0  # between checkpoints
 
@@ -38,21 +39,21 @@ class Saver:
         self._seconds, self._tenth = seconds, tenth
         return tenth < 10
 
-    def begin(self, run: Run) -> None:
+    def begin(self, run: Contents) -> None:
         """Starts a write, after the last has ended. An error in that one is raised here."""
         self._wait()
         if self.folder and jax.process_index() == 0:
             # As a decorator, this carries the caller's precision over to the other thread.
-            task = jax.enable_x64(jax.config.read("jax_enable_x64"))(write)
-            self._pending = self._thread.submit(task, run, self.folder)
+            task = jax.enable_x64(jax.config.read("jax_enable_x64"))(run.write)
+            self._pending = self._thread.submit(task, self.folder)
 
-    def finish(self, run: Run) -> Run:
+    def finish(self, run: Contents) -> Run:
         """Writes a run, and returns it once every process could read it."""
         self.begin(run)
         self._wait()
         if self.folder and jax.process_count() > 1:
             multihost_utils.sync_global_devices("jidad saved")
-        return run
+        return Run(run)
 
     def _wait(self) -> None:
         if self._pending is not None:

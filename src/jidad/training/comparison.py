@@ -4,16 +4,19 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from jidad.analysis.evaluation import FEW_HISTORIES, Estimate
-from jidad.checks.verdicts import examine, require_gradient
+from jidad.analysis.estimates import Estimate
+from jidad.analysis.evaluation import FEW_HISTORIES
+from jidad.analysis.fitting import FITTING
+from jidad.checks.simulators import simulator_of
+from jidad.checks.verdicts import posed
 from jidad.errors import JidadError, require_count
-from jidad.methods.budgets import choose_budget
 from jidad.methods.catalogue import METHODS, choose
-from jidad.problem.model import BaseModel
-from jidad.problem.targets import as_target
+from jidad.optimisation.budgets import choose_budget
+from jidad.problem.model import BaseModel, require_model
+from jidad.problem.targets import Wanted
 from jidad.runs.run import Run
 from jidad.training.entry import train
 
@@ -106,7 +109,7 @@ def compare(
     steps: int | None = None,
     histories: int | None = None,
     progress: bool = True,
-    target: Sequence[str] | Callable[..., Any] | None = None,
+    target: Wanted = None,
     simulations: int | None = None,
     workers: int | None = None,
 ) -> Comparison:
@@ -136,6 +139,7 @@ def compare(
         >>> list(jidad.compare(run.model, 2, progress=False, **options).estimates)
         ['random', 'equal-interval']
     """
+    require_model(model)
     by_default = methods is None
     if methods is None:
         evenly = ["equal-interval"] if model.design_space.ordered else []
@@ -146,33 +150,34 @@ def compare(
     minutes = 1.0 if minutes is None and steps is None else minutes
     choose_budget(steps, minutes, None, None)
     require_count("histories", 2 if histories is None else histories, least=2)
-    aimed = model if target is None else model.variant(target=as_target(target))
-    for method in methods:  # so that a bad last choice does not wait for the first to train
-        choose(aimed, horizon, method, None, "fast", seed)
-    for method in methods:
-        if "gradient" in METHODS[method].needs:
-            require_gradient(model, examine(model, horizon).task, method)
+    # So that a bad last choice does not wait for the first to train.
+    uses = [choose(model, horizon, method, None, "fast", seed).use for method in methods]
+    if any(use.needs for use in uses) and not FITTING.lacks(model.offers):
+        offers = posed(simulator_of(model).trial(horizon), target).offers
+        for use in uses:
+            use.require(offers)
 
-    optional = {"target": target, "simulations": simulations, "workers": workers}
-    options: dict[str, Any] = {name: value for name, value in optional.items() if value is not None}
-    options |= {"seed": seed, "minutes": minutes, "steps": steps, "progress": progress}
-    alike = functools.partial(train, model, horizon, **options)
+    calls: dict[str, Any] = {"simulations": simulations, "workers": workers}
+    optional = {
+        name: value for name, value in (calls | {"target": target}).items() if value is not None
+    }
+    budget: dict[str, Any] = {"minutes": minutes, "steps": steps, "progress": progress}
+    alike = functools.partial(train, model, horizon, seed=seed, **budget, **optional)
     runs = {method: alike(method=method) for method in methods}
-    if by_default and model.has_likelihood:
+    if by_default and "likelihood" in model.offers:
         # The others have trained on this model, so a refusal can only be the greedy rule's own.
         with contextlib.suppress(JidadError):
             runs["greedy"] = alike(method="greedy")
-    return Comparison(runs, _evaluate_alike(runs, histories, simulations, workers))
+    judging = calls if FITTING.lacks(model.offers) else {"fresh": True}
+    return Comparison(runs, _evaluate_alike(runs, histories, **judging))
 
 
 def _evaluate_alike(
-    runs: dict[str, Run], histories: int | None, simulations: int | None, workers: int | None
+    runs: dict[str, Run], histories: int | None, **alike: Any
 ) -> dict[str, Estimate]:
     def evaluate(run: Run, **options: Any) -> Estimate:
         count = min(histories, FEW_HISTORIES) if histories and run.policy.searches else histories
-        if run.model is not None and run.model.plain:
-            return run.evaluate(histories=count, simulations=simulations, workers=workers)
-        return run.evaluate(histories=count, fresh=True, **options)
+        return run.evaluate(histories=count, **alike, **options)
 
     estimates = {name: evaluate(run) for name, run in runs.items()}
     # Each has had the least effort that brackets it. If one needed proposals, all get them, except

@@ -13,11 +13,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jidad.problem.model import BaseModel, Theta
-from jidad.problem.task import Task
-from jidad.rollouts import replay
+from jidad.problem.history import Theta
+from jidad.problem.problem import Problem
+from jidad.problem.simulators import Environment
+from jidad.rollouts.scan import replay
 from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 
 _CANDIDATES = 32
@@ -28,11 +29,14 @@ _FEW_STEPS = 8
 _LEAST_EXPLAINED = 0.5  # of theta's variance, for the regression to be believed
 
 
-def first_plan(model: BaseModel, task: Task, weights: PyTree = None) -> np.ndarray | None:
-    """Unconstrained designs for each step; `None` where this approach does not apply.
+def first_plan(problem: Problem, environment: Environment) -> np.ndarray | None:
+    """Unconstrained designs for each step; `None` where this approach does not apply."""
+    learnt = jax.tree.leaves(environment)  # weights change, and cannot be hashed
+    return (_search if learnt else _remembered)(problem, environment)
 
-    `weights` are the model's, if it is an emulator.
-    """
+
+def _search(problem: Problem, environment: Environment) -> np.ndarray | None:
+    model, task = problem.model, problem.task
     space, horizon = task.design_space, task.horizon
     if not space.griddable or 2 * horizon * len(task.outcome_columns) > _MOST_FEATURES:
         return None
@@ -41,12 +45,12 @@ def first_plan(model: BaseModel, task: Task, weights: PyTree = None) -> np.ndarr
     free = slices.T.reshape(-1, *space.shape) * np.where(space.interval.bounded, 5.0, 2.5)
     free = free.astype(np.float32)
     count = int(np.clip(_OUTCOMES // horizon // (4 if model.stateful else 1), 512, 6144))
-    keys, thetas, z = _draw(model, task, count)
+    keys, thetas, z = _draw(problem, count)
     z = np.asarray(z, float)
 
     def features_of(plan: np.ndarray) -> np.ndarray:
         """Every plan meets the same noise, so that luck does not choose between them."""
-        return np.asarray(_features(model, task, weights, keys, thetas, plan), float)
+        return np.asarray(_features(problem, environment, keys, thetas, plan), float)
 
     def spread(seed: int) -> np.ndarray:
         shares = (np.random.default_rng(seed).permutation(horizon) + 0.5) / horizon
@@ -59,7 +63,7 @@ def first_plan(model: BaseModel, task: Task, weights: PyTree = None) -> np.ndarr
         return None
     shares = [_explained(_unexplained(features, z), z) for features in tried]
     # A few designs that start together may never find the contrast that cancels a nuisance.
-    hidden = (model.stateful or task.aim is not None) and horizon <= _FEW_STEPS
+    hidden = (model.stateful or "all of theta" not in problem.offers) and horizon <= _FEW_STEPS
     apart = free[starts[np.argmax(shares)]] if hidden else None
     if max(shares) < 0.05:  # far from linear: do not search
         return apart
@@ -73,31 +77,33 @@ def first_plan(model: BaseModel, task: Task, weights: PyTree = None) -> np.ndarr
     return free[plan] if explained > _LEAST_EXPLAINED else apart
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2), options=LEAST_EFFORT)
-def _draw(model: BaseModel, task: Task, count: int) -> tuple[Array, Theta, Array]:
+_remembered = functools.lru_cache(maxsize=16)(_search)
+
+
+@functools.partial(jit, static_argnums=(0, 1), options=LEAST_EFFORT)
+def _draw(problem: Problem, count: int) -> tuple[Array, Theta, Array]:
     theta_key, noise_key = jax.random.split(jax.random.key(0))
-    thetas, aim = model.sample_thetas(theta_key, count), task.aim
-    wanted = jax.vmap(lambda theta: aim.values(model.target, theta))(thetas) if aim else thetas
-    z = jax.vmap((aim or task).coordinates.encode)(wanted)
+    thetas = problem.model.sample_thetas(theta_key, count)
+    z = jax.vmap(problem.target.encode)(thetas)
     return jax.random.split(noise_key, count), thetas, z
 
 
-@functools.partial(jit, static_argnums=(0, 1), options=LOW_EFFORT)
+@functools.partial(jit, static_argnums=0, options=LOW_EFFORT)
 def _features(
-    model: BaseModel, task: Task, weights: PyTree, keys: Array, thetas: Theta, plan: Array
+    problem: Problem, environment: Environment, keys: Array, thetas: Theta, plan: Array
 ) -> Float[Array, "history step feature"]:
-    space, scaling = task.design_space, task.outcome_scaling
+    space, scaling = problem.task.design_space, problem.task.outcome_scaling
     designs = jax.vmap(space.constrain, (0, None))(plan, space.origin())
 
     def view(outcome: Array) -> Array:
-        if not model.stateful:
+        if not problem.model.stateful:
             return scaling(outcome)
         # Hidden state cancels between steps only on the scale on which it was added.
         plain = (outcome.ravel() - np.array(scaling.center)) / np.array(scaling.scale)
         return jnp.append(jnp.clip(plain, -30, 30), scaling(outcome)[outcome.size :])
 
     def one(key: PRNGKeyArray, theta: Theta) -> Array:
-        return jax.vmap(view)(replay(key, model.with_weights(weights), theta, designs))
+        return jax.vmap(view)(replay(key, environment, theta, designs))
 
     return jax.vmap(one)(keys, thetas)
 

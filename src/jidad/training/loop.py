@@ -1,8 +1,8 @@
-"""A thin loop over `init` and `step` that minds the clock, the disk and the user."""
+"""Training as `fit` sees it: chunks of steps that mind the clock, the disk and the user."""
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 import jax
@@ -11,16 +11,19 @@ from jax.experimental import multihost_utils
 
 from jidad.display import Show, clock
 from jidad.errors import Interrupted, warn
+from jidad.live.novelty import reference_from
 from jidad.methods.catalogue import METHODS
 from jidad.networks import Networks
+from jidad.optimisation.ascent import Info, State
+from jidad.optimisation.fitting import Chunk, fit
 from jidad.problem.model import BaseModel
+from jidad.runs import weights
+from jidad.runs.contents import Contents
 from jidad.runs.record import Record
 from jidad.runs.run import Run
-from jidad.runs.weights import Arrays
 from jidad.training import resuming
 from jidad.training.checkpoints import Saver
 from jidad.training.replicas import PERIOD
-from jidad.training.rounds import Rounds
 from jidad.training.signals import deferred_signals
 from jidad.training.stepper import Stepper
 from jidad.training.supervision import Supervisor
@@ -35,88 +38,100 @@ class Loop:
     """Takes a run from where its supervisor stands to the end of its budget.
 
     Attributes:
-        rounds: the calls and the emulator, for a black box.
-        as_run: makes a `Run` of a record, networks and arrays to store.
+        model: the user's own object, for the run to hold.
         began: when training would have begun, had it never been stopped.
     """
 
     stepper: Stepper
     supervisor: Supervisor
     record: Record
+    model: BaseModel
     saver: Saver
-    rounds: Rounds | None
-    as_run: Callable[[Record, Networks, Arrays], Run]
     began: float
     show: Show
+    _pace: float = _CALL_SECONDS  # seconds for a step
 
     def run(self) -> Run:
+        stepper, supervisor = self.stepper, self.supervisor
         with deferred_signals(terminate=self.saver.folder is not None) as received:
-            self._climb(received)
-            networks = self.supervisor.state.networks
-            if self.rounds:
-                networks = self.rounds.finish(self.stepper.objective(False), networks, received)
-                if networks is None:
-                    self._stop(received())
-                self.supervisor.update(seconds=self._elapsed())
-                self.show(1.0, self.rounds.calls.summary)
-            self.supervisor.update(finished=True)
+            for _ in fit(self._advance, supervisor.state, self._chunks(received), self._review):
+                self.show(supervisor.progress.fraction, self._status())
+            networks = stepper.source.finish(stepper.objective, supervisor.state.networks, received)
+            if networks is None:
+                self._stop(received())
+            supervisor.update(finished=True, seconds=self._elapsed())
             run = self.saver.finish(self._snapshot(networks))
         if METHODS[run.method].trains_policy:
             self._warn_if_poor(run)
         return run
 
-    def _climb(self, received: Callable[[], int]) -> None:
-        stepper, supervisor, rounds, pace = (
-            self.stepper,
-            self.supervisor,
-            self.rounds,
-            _CALL_SECONDS,
-        )
-        reserve = _LAST_SAVE_SECONDS if self.saver.folder else 0.0
+    def _chunks(self, received: Callable[[], int]) -> Iterator[Chunk]:
+        """The steps that the budget has room for. Between them it saves, and heeds signals."""
+        supervisor, source, budget = self.supervisor, self.stepper.source, self.record.budget
         while True:
-            now, pace, signal = _agreed(self._elapsed(), pace, received())
+            now, pace, signal = _agreed(self._elapsed(), self._pace, received())
             progress = supervisor.progress
             if signal:
                 self._stop(int(signal))
-            if self.saver.due(now, progress.fraction, bool(self.record.budget.minutes)):
+            if self.saver.due(now, progress.fraction, bool(budget.minutes)):
                 self.saver.begin(self._snapshot())
             if progress.current is None:
-                if rounds and rounds.due(progress.fraction):
-                    rounds.refresh(supervisor.state.networks.policy, received)
-                    stepper.simulator = rounds.network
+                if source.refresh(progress.fraction, supervisor.state.networks.policy, received):
                     supervisor.forget_best()
                     continue
-                later = now + reserve + (rounds.reserve if rounds else 0.0)
-                current = self.record.budget.next_round(progress.schedule, later, pace)
-                if current is None:
+                reserve = source.reserve + _LAST_SAVE_SECONDS * bool(self.saver.folder)
+                if (current := budget.next_round(progress.schedule, now + reserve, pace)) is None:
                     return
                 supervisor.begin(current)
+            # The clock must not say when replicas meet.
+            most = PERIOD if self.record.settings.recipe.replicas > 1 else _CALL_SECONDS / pace
+            conditions = self.stepper.conditions(progress.fraction, supervisor.warming)
+            yield Chunk(
+                min(supervisor.progress.owed, max(1, int(most))), supervisor.rate, conditions
+            )
 
-            count = min(supervisor.progress.owed, max(1, int(_CALL_SECONDS / pace)))
-            if self.record.settings.recipe.replicas > 1:  # the clock must not say when they meet
-                count = min(supervisor.progress.owed, PERIOD)
-            when = supervisor.in_head_start, progress.fraction, supervisor.warming
-            state, info, seconds = stepper.step(supervisor.state, count, supervisor.rate, *when)
-            pace = seconds / int(info.steps) if info.steps else pace
-            supervisor.accept(state, info, self._elapsed())
-            status = _status(supervisor, self.record, stepper.model, pace)
-            self.show(supervisor.progress.fraction, "emulated " * bool(rounds) + status)
+    def _advance(self, state: State, chunk: Chunk) -> tuple[State, Info]:
+        self.stepper.compiled(head_start := self.supervisor.in_head_start)
+        began = time.perf_counter()
+        state, info = self.stepper.advance(state, chunk, head_start)
+        self._pace = (time.perf_counter() - began) / int(info.steps) if info.steps else self._pace
+        return state, info
+
+    def _review(self, state: State, info: Info) -> State:
+        self.supervisor.accept(state, info, self._elapsed())
+        return self.supervisor.state
 
     def _elapsed(self) -> float:
-        return time.monotonic() - self.began - (self.rounds.aside if self.rounds else 0.0)
+        return time.monotonic() - self.began - self.stepper.source.aside
 
     def _stop(self, signal: int) -> NoReturn:
         raise Interrupted(signal, self.saver.finish(self._snapshot()), self.saver.folder)
 
-    def _snapshot(self, networks: Networks | None = None) -> Run:
+    def _snapshot(self, networks: Networks | None = None) -> Contents:
         """The run so far, on one device. Until it is finished, it carries what resuming needs."""
-        progress, rounds = self.supervisor.progress, self.rounds
+        progress, source, stored = self.supervisor.progress, self.stepper.source, {}
         networks = jax.device_put(jax.device_get(networks or self.supervisor.state.networks))
-        stored = {} if progress.finished else resuming.arrays_of(self.supervisor)
-        stored |= rounds.arrays(networks, progress.finished) if rounds else {}
-        calls = rounds.calls if rounds else None
-        record = dataclasses.replace(self.record, progress=progress, calls=calls)
-        return self.as_run(record, networks, stored)
+        if not progress.finished:
+            stored = resuming.arrays_of(self.supervisor) | weights.flatten(
+                "emulator", source.weights
+            )
+        if examples := source.examples:
+            stored |= weights.flatten("reference", reference_from(networks, *examples[:2]))
+        record = dataclasses.replace(self.record, progress=progress, calls=source.calls)
+        return Contents(record, networks, self.stepper.objective.problem, self.model, stored)
+
+    def _status(self) -> str:
+        progress, minutes = self.supervisor.progress, self.record.budget.minutes
+        if minutes:
+            left = 60 * minutes - progress.seconds
+        else:
+            left = self._pace * progress.steps * (1 / max(progress.fraction, 1e-9) - 1)
+        measured = {"density", "all of theta"} <= self.stepper.objective.problem.offers
+        shifted = self.record.settings.bound == "barber-agakov" and not measured
+        bound = f"bound {float(self.supervisor.state.level):.2f} nats{' + a constant' * shifted}"
+        return (
+            f"{self.stepper.source.adjective}{bound}, step {progress.steps:,}, {clock(left)} left"
+        )
 
     def _warn_if_poor(self, run: Run) -> None:
         if self.record.budget.minutes and run.steps < 100:
@@ -131,18 +146,6 @@ class Loop:
                 "below theirs. Either the designs hardly matter, or training is stuck. Try more "
                 "minutes or another seed, and see jidad.compare."
             )
-
-
-def _status(supervisor: Supervisor, record: Record, model: BaseModel, pace: float) -> str:
-    progress, minutes = supervisor.progress, record.budget.minutes
-    if minutes:
-        left = 60 * minutes - progress.seconds
-    else:
-        left = pace * progress.steps * (1 / max(progress.fraction, 1e-9) - 1)
-    measured = model.has_density and record.task.aim is None
-    shifted = record.settings.bound == "barber-agakov" and not measured
-    bound = f"bound {float(supervisor.state.level):.2f} nats{' + a constant' * shifted}"
-    return f"{bound}, step {progress.steps:,}, {clock(left)} left"
 
 
 def _agreed(*readings: float) -> list[float]:

@@ -14,7 +14,7 @@ import joblib
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jidad.methods.ascent import Info, State
+from jidad.optimisation.ascent import Info, State
 from jidad.runtime.compiling import LEAST_EFFORT, jit
 
 PERIOD = 32  # the most steps that the copies take apart

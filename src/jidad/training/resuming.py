@@ -3,11 +3,16 @@
 import dataclasses
 from typing import Any
 
-from jidad.checks import verdicts
+import jax.numpy as jnp
+
+from jidad.checks.differences import difference_in_draws, difference_in_form
 from jidad.errors import JidadError
-from jidad.methods.budgets import Budget
 from jidad.methods.catalogue import Settings
-from jidad.problem.model import BaseModel
+from jidad.methods.progress import Spending
+from jidad.optimisation.budgets import Budget
+from jidad.problem.origins import Origin
+from jidad.problem.problem import Problem
+from jidad.problem.targets import Derived
 from jidad.runs import weights
 from jidad.runs.record import Record
 from jidad.runs.weights import Arrays
@@ -20,36 +25,40 @@ _REMEDY = "Resume with the run's own settings, or train into another folder."
 
 
 def require_same_settings(
-    saved: Record, model: BaseModel, settings: Settings, budget: Budget, cap: int | None
+    saved: Record, origin: Origin | None, settings: Settings, budget: Budget, calls: Spending | None
 ) -> None:
-    def described(origin: Any, settings: Settings, budget: Budget) -> dict[str, Any]:
+    def described(
+        origin: Origin | None, settings: Settings, budget: Budget, calls: Spending | None
+    ) -> dict[str, Any]:
         name = f"{origin.name} {origin.arguments}" if origin else "a user's own"
         recipe = {f"recipe's {key}": value for key, value in vars(settings.recipe).items()}
         chosen = vars(settings) | {"recipe": settings.recipe.name}
-        return {"model": name, **chosen, "budget": budget, **recipe}
+        counted = {"cap on simulations": calls and calls.cap, "simulator": _KINDS[bool(calls)]}
+        return {"model": name, **chosen, "budget": budget, **recipe, **counted}
 
     if not saved.settings.recipe.detours:  # as in every run of format 1, which could not say
         settings = dataclasses.replace(settings, recipe=settings.recipe.replace(detours=0.0))
-    before = described(saved.origin, saved.settings, saved.budget)
-    now = described(model.origin, settings, budget)
-    before["cap on simulations"], now["cap on simulations"] = saved.calls and saved.calls.cap, cap
-    before["simulator"], now["simulator"] = (_KINDS[bool(x)] for x in (saved.calls, model.plain))
+    before = described(saved.origin, saved.settings, saved.budget, saved.calls)
+    now = described(origin, settings, budget, calls)
     if changed := [key for key in now if before[key] != now[key]]:
         differences = [f"{key} was {before[key]}, not {now[key]}" for key in changed]
         raise JidadError(f"Cannot resume: the {'; the '.join(differences[:3])}. {_REMEDY}")
 
 
-def require_same_model(saved: Record, record: Record) -> None:
-    if saved.precision != record.precision:
+def continued(saved: Record, problem: Problem) -> Problem:
+    """The problem with a run's own task and scales, unless it is another problem than the run's."""
+    if saved.precision != (precision := jnp.result_type(float).name):
         raise JidadError(
-            f"Cannot resume: the precision was {saved.precision}, not {record.precision}. {_REMEDY}"
+            f"Cannot resume: the precision was {saved.precision}, not {precision}. {_REMEDY}"
         )
-    tasks = saved.task, record.task
-    before, now = (str(task.aim or "every parameter") for task in tasks)
-    if before != now:
+    before, now = saved.task.target, problem.target
+    if str(before) != str(now):
         raise JidadError(f"Cannot resume: the target was {before}, not {now}. {_REMEDY}")
-    if difference := verdicts.difference_in_form(*tasks) or verdicts.difference_in_draws(*tasks):
+    tasks = saved.task, problem.task
+    if difference := difference_in_form(*tasks) or difference_in_draws(*tasks):
         raise JidadError(f"Cannot resume: the model has changed; {difference}. {_REMEDY}")
+    target = before.with_function(now.function if isinstance(now, Derived) else None)
+    return problem.replace(task=saved.task, target=target)
 
 
 def arrays_of(supervisor: Supervisor) -> Arrays:
@@ -69,5 +78,5 @@ def supervisor_for(stepper: Stepper, record: Record, arrays: Arrays | None) -> S
                 f"Cannot resume: the optimiser's state does not fit ({error}). Use the library "
                 f"versions that began the run: {record.libraries}."
             ) from error
-        state, best = replicate(stepper.mesh, states)
+        state, best = replicate(stepper.source.mesh, states)
     return Supervisor(record.settings.recipe, stepper.fresh, state, best, record.progress)

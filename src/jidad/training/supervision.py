@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jidad.errors import TrainingError, warn
-from jidad.methods.ascent import Info, State
-from jidad.methods.budgets import Round, annealed
 from jidad.methods.progress import Point, Progress
 from jidad.methods.recipes import Recipe
+from jidad.optimisation.ascent import Info, State
+from jidad.optimisation.budgets import Round, annealed
 
 _START_SHARE = 0.05  # of the budget, for each start
 _STARTS_SHARE = 0.125  # of the budget, after which no further start begins

@@ -42,6 +42,7 @@ export class Policy {
   async start(known = {}) {
     const { about } = this;
     const values = read(about, "known", known);
+    for (const caution of cautions(about, values)) console.warn(caution);
     if (!values.length) return new Experiment(this, values, about.first_state, about.first_design);
     const first = await this.run("start", { known: values });
     return new Experiment(this, values, first.first_state, first.first_design);
@@ -218,6 +219,16 @@ export function labelIndex({ labels }, text) {
   return alike.length === 1 ? labels.indexOf(alike[0]) : -1;
 }
 
+/** A sentence for each known value that lies outside the range of the draws in training. */
+export function cautions({ known, known_range: ranges = [] }, values) {
+  return ranges.flatMap(([low, high], i) => {
+    const slack = 1e-3 * (high - low) + 1e-6 * Math.max(Math.abs(low), Math.abs(high));
+    if (values[i] >= low - slack && values[i] <= high + slack) return [];
+    const range = `about ${+low.toPrecision(3)} to ${+high.toPrecision(3)}`;
+    return `${known[i].name} is ${values[i]}, outside the range that the run was trained on, ${range}. Check its unit.`;
+  });
+}
+
 async function download(folder, name) {
   const address = new URL(name, new URL(`${folder}`.replace(/\/?$/, "/"), location.href));
   const response = await fetch(address);
@@ -239,11 +250,13 @@ function nest(values, [length, ...rest]) {
   return Array.from({ length }, (_, i) => nest(values.slice(i * size, (i + 1) * size), rest));
 }
 
-function read(about, role, given) {
+/** The "design", "outcome" or "known" values as one number for each column. */
+export function read(about, role, given) {
   const columns = about[role];
   const row = cells(role, columns, about[`${role}_form`], given);
   if (role === "outcome") return row.map((cell, i) => reading(columns[i], cell, about.takes_lost));
-  return row.map((cell, i) => checked(columns[i], number(columns[i], cell)));
+  const open = role === "known" ? { low: null, high: null } : {}; // these get `cautions` instead
+  return row.map((cell, i) => checked({ ...columns[i], ...open }, number(columns[i], cell)));
 }
 
 /** One value for each column, from an array, or from an object by entry or by column. */
@@ -273,8 +286,13 @@ function number(column, cell) {
     // A model's own number may stand for its label, unless a label could be taken for one.
     const coded = values.length && !labels.some((label) => NUMBER.test(label.trim()));
     if (NUMBER.test(cell.trim()) && (coded || !labels.length)) return Number(cell);
-  } else if (["number", "boolean"].includes(typeof cell) && (values.length || !labels.length)) {
-    return Number(cell);
+  } else if (["number", "boolean"].includes(typeof cell)) {
+    const [value, index] = [Number(cell), labelIndex(column, String(cell))];
+    if (index >= 0 && index !== value && value in labels) {
+      const cause = "is a label, and also the index of another. Give it as text";
+      throw new Refusal(`${cell} ${cause}`, column);
+    }
+    return index < 0 ? value : index;
   }
   const fault = labels.length ? `none of ${labels.join(", ")}` : "not a number. Give digits alone";
   throw new Refusal(`"${String(cell).slice(0, 40)}" is ${fault}`, column);

@@ -15,17 +15,24 @@ from __future__ import annotations
 import json
 import math
 import numbers
-import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import onnxruntime
 
-_LARGEST = float(np.finfo(np.float32).max)
-_ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+from jidad.bench.faults import (
+    outcome_fault,
+    range_fault,
+    repeat_fault,
+    time_fault,
+    value_fault,
+    whole_fault,
+)
+from jidad.bench.values import design_values, known_values, outcome_values
+from jidad.errors import warn
 
 
 class Policy:
@@ -36,6 +43,8 @@ class Policy:
         self.about = json.loads((self.folder / "policy.json").read_text("utf-8"))
         if self.about.get("format") != 1:
             raise ValueError(f"Use the jidad_policy.py that was exported to {self.folder}.")
+        roles = "design", "outcome", "known"
+        self.columns = [[_column(one, role) for one in self.about[role]] for role in roles]
         self._sessions: dict[str, Any] = {}
         self._session("policy")  # now, so that no trial waits for it
 
@@ -71,10 +80,9 @@ class Experiment:
         self.horizon: int = policy.about["horizon"]
         self.rows: list[list[float]] = []
         state, design = policy.about["first_state"], policy.about["first_design"]
-        if policy.about["known"]:
-            state, design = policy.run("start", known=self._read("known", known or {}))
-        elif known:
-            raise ValueError("This model has no known values, so leave known out.")
+        shapes, ranges = _shapes(self._about["known_form"]), self._about.get("known_range", ())
+        if values := known_values(known, shapes, policy.columns[2], ranges, {}):
+            state, design = policy.run("start", known=list(values.values()))
         self._positions = [(state, design, False)]
 
     @property
@@ -106,21 +114,16 @@ class Experiment:
 
         A reading that was lost is `None`. One beyond a limit may be given as "<0.5".
         """
-        used = self._asked()
-        if design is not None:
-            used = self._read("design", design)
-            self._require_allowed(used)
-        seen = self._read("outcome", outcome)
-        inputs = {"state": self._positions[-1][0], "design": used, "outcome": seen}
+        row, size = self._row(outcome, design), len(self._about["design"])
+        inputs = {"state": self._positions[-1][0], "design": row[:size], "outcome": row[size:]}
         state, asked, flags = self._policy.run("policy", **inputs)[:3]
         far, *outliers = flags.tolist()
         odd = [column["name"] for column, flag in zip(self._about["outcome"], outliers) if flag]
         if odd or (far and not self.unusual):
             what = ", ".join(odd) or "the design"
-            message = f"At step {self.step}, {what} is unlike what training saw. Check its units."
-            warnings.warn(message, stacklevel=2)
+            warn(f"At step {self.step}, {what} is unlike what training saw. Check its units.")
         self._positions.append((state, asked, bool(far or odd)))
-        self.rows.append(used + seen)
+        self.rows.append(row)
 
     def undo(self) -> None:
         """Takes back the last step."""
@@ -146,31 +149,36 @@ class Experiment:
         values = np.asarray(self._positions[-1][1]).tolist()
         return [_exact(*pair) for pair in zip(self._about["design"], values)]
 
-    def _read(self, role: str, given: Any) -> list[float]:
-        columns, values = self._about[role], []
-        for column, cell in zip(columns, _cells(role, columns, self._about[f"{role}_form"], given)):
-            try:
-                if role == "outcome":
-                    values.append(_reading(column, cell, self._about["takes_lost"]))
-                else:
-                    values.append(_checked(column, _number(column, cell)))
-            except ValueError as error:
-                raise ValueError(f"Step {self.step}, {column['name']}: {error}.") from None
-        return values
+    def _row(self, outcome: Any, design: Any) -> list[float]:
+        about, (designs, outcomes, _) = self._about, self._policy.columns
+        used = self._asked()
+        try:
+            if design is not None:
+                used = design_values(design, _shapes(about["design_form"]), designs)
+            seen = outcome_values(outcome, _shapes(about["outcome_form"]), outcomes)
+        except ValueError as error:
+            raise ValueError(f"Step {self.step}, {error}") from None
+        faults = [] if design is None else list(self._design_faults(used))
+        for column, value in zip(outcomes, seen):
+            faults.append((column, outcome_fault(column, value, column.whole, about["takes_lost"])))
+        for column, cause in faults:
+            if cause:
+                raise ValueError(f"Step {self.step}, {column.name}: {cause}.")
+        return used + seen
 
-    def _require_allowed(self, design: list[float]) -> None:
+    def _design_faults(self, design: list[float]) -> Iterator[tuple[Any, str | None]]:
+        columns = self._policy.columns[0]
+        for column, value in zip(columns, design):
+            low = -math.inf if column.low is None else column.low
+            high = math.inf if column.high is None else column.high
+            cause = value_fault(column, value) or range_fault(value, low, high)
+            yield column, cause or (whole_fault(value, "designs") if column.whole else None)
         for field, at in _places(self._about["design_form"]):
-            column, now = self._about["design"][at][0], design[at]
-            earlier = [row[at] for row in self.rows]
-            place = f"Step {self.step}, {column['name']}"
-            if "once" in field and 0 < _copies(now, field["once"]) <= _copies(now, earlier):
-                raise ValueError(f"{place}: this item was used before, and items may not repeat.")
+            column, now, earlier = columns[at][0], design[at], [row[at] for row in self.rows]
+            if "once" in field:
+                yield column, repeat_fault(now, field["once"], earlier)
             if "increasing" in field and earlier:
-                last, rule = earlier[-1][0], field["increasing"]
-                soon = now[0] <= last or now[0] < last + rule["gap"] - rule["slack"]
-                if soon and now[0] < column["high"] - rule["slack"] / 2:
-                    by = f" by {rule['gap']:g} or more" if rule["gap"] else ""
-                    raise ValueError(f"{place}: times must increase{by}; the last was {last:g}.")
+                yield column, time_fault(now[0], earlier[-1][0], column.high, **field["increasing"])
 
 
 class Posterior:
@@ -273,68 +281,19 @@ def _places(form: list[dict[str, Any]]) -> list[tuple[dict[str, Any], slice]]:
     return [(field, slice(end - field["size"], end)) for field, end in zip(form, ends)]
 
 
-def _cells(role: str, columns: list[Any], form: list[Any], given: Any) -> list[Any]:
-    """One value for each column, from an array, or from a dict by entry or by column."""
-    names = [column["name"] for column in columns]
-    if isinstance(given, Mapping):
-        if set(given) == set(names):
-            return [given[name] for name in names]
-        if set(given) != {field["name"] for field in form}:
-            raise ValueError(f"The {role} needs {names}; got {list(given)}.")
-        parts = [_cells(role, columns[at], [f], given[f["name"]]) for f, at in _places(form)]
-        return [cell for part in parts for cell in part]
-    cells = np.array([None] * len(names) if given is None else given, object)
-    if cells.size != len(names) or (cells.ndim > 1 and list(cells.shape) != form[0]["shape"]):
-        raise ValueError(f"The {role} needs one value for each of {names}; got {given!r}.")
-    return cells.ravel().tolist()
+def _shapes(form: list[dict[str, Any]]) -> dict[Any, tuple[int, ...]]:
+    return {field["name"]: tuple(field["shape"]) for field in form}
 
 
-def _number(column: dict[str, Any], cell: Any) -> float:
-    labels = column["labels"]
-    if isinstance(cell, str):
-        found = [i for i, label in enumerate(labels) if label.lower() == cell.strip().lower()]
-        if cell in labels or len(found) == 1:
-            return float(labels.index(cell) if cell in labels else found[0])
-        if column["values"] == [0, 1] and cell.strip().lower() in _ANSWERS:
-            return _ANSWERS[cell.strip().lower()]
-        if not labels and re.fullmatch(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", cell):
-            return float(cell)
-    elif isinstance(cell, (numbers.Real, np.bool_)) and (column["values"] or not labels):
-        return float(cell)
-    raise ValueError(f"{cell!r} is " + (f"none of {labels}" if labels else "not a number"))
-
-
-def _reading(column: dict[str, Any], cell: Any, takes_lost: bool) -> float:
-    text = cell.strip() if isinstance(cell, str) and cell not in column["labels"] else ""
-    if cell is None or text.lower() in ("na", "lost"):
-        if not takes_lost:
-            raise ValueError("this run was not trained with lost readings; measure it again")
-        return math.nan
-    low, high = column["limits"]
-    if text.startswith(("<", ">")):
-        limit = low if text[0] == "<" else high
-        if limit is None or not math.isclose(_number(column, text[1:]), limit, rel_tol=1e-6):
-            raise ValueError(f"{text!r} does not match the model's limits, which are {low, high}")
-        return limit
-    value = _number(column, cell)
-    if low is not None and -_LARGEST <= value <= low:
-        return low
-    return high if high is not None and high <= value <= _LARGEST else _checked(column, value)
-
-
-def _checked(column: dict[str, Any], value: float) -> float:
-    low, high, values = column["low"], column["high"], column["values"]
-    if not abs(value) <= _LARGEST:
-        raise ValueError(f"{value} is not a usable number. For a lost reading, give None")
-    if values and not any(math.isclose(value, v, rel_tol=1e-6) for v in values):
-        raise ValueError(f"{value:g} is none of {column['labels'] or values}")
-    if column["whole"] and value != round(value):
-        raise ValueError(f"{value:g} is not a whole number")
-    if low is not None and value < low - 1e-6 * abs(low):
-        raise ValueError(f"{value:g} is below {low:g}, the least that is possible")
-    if high is not None and value > high + 1e-6 * abs(high):
-        raise ValueError(f"{value:g} is above {high:g}, the most that is possible")
-    return value
+def _column(described: dict[str, Any], role: str) -> Any:
+    """A column of `policy.json`, as the functions that read values take it."""
+    name, unit = described["name"], described["unit"]
+    lists = {key: tuple(described[key]) for key in ("labels", "values", "limits")}
+    least, label = (
+        described["low"] if role == "outcome" else None,
+        f"{name} ({unit})" if unit else name,
+    )
+    return SimpleNamespace(**{**described, **lists}, least=least, label=label)
 
 
 def _exact(column: dict[str, Any], value: float) -> Any:
@@ -342,10 +301,6 @@ def _exact(column: dict[str, Any], value: float) -> Any:
     if "levels" in column:
         return min(column["levels"], key=lambda level: abs(level - value))
     return round(value) if column["whole"] else value
-
-
-def _copies(row: list[float], rows: list[list[float]]) -> int:
-    return int(np.isclose(rows, row, rtol=1e-6, atol=0).all(axis=1).sum()) if rows else 0
 
 
 def _quantile(values: np.ndarray, share: float) -> float:

@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jidad.bench import numerals
+from jidad.bench.numerals import is_blank
 from jidad.errors import JidadError
-from jidad.live.files import numerals
-from jidad.live.files.sheets import Dialect, Sheet, decode, is_blank, row_reader
+from jidad.live.files.sheets import Dialect, Sheet, decode, row_reader
 from jidad.live.files.workbooks import is_workbook, shows_percent, worksheets
 
 Cells = Mapping[int, str | float | None]  # by position; `None` empties one
@@ -117,7 +118,7 @@ def _edit_book(book: Any, page: Any, changes: Mapping[int, Cells]) -> bytes:
 def _text(value: str | float | None, mark: str) -> str:
     if isinstance(value, str):  # a spreadsheet would run text that looks like a formula
         return "'" + value if value.lstrip().startswith(tuple("=+-@'")) else value
-    return "" if value is None else numerals.write(value, mark)
+    return "" if value is None else numerals.write_number(value, mark)
 
 
 def _line(cells: list[str], dialect: Dialect) -> str:

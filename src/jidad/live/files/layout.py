@@ -5,10 +5,12 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from jidad.bench import cells, headers
+from jidad.bench.headers import normalise
+from jidad.bench.numerals import is_blank
 from jidad.errors import JidadError, require_choice
-from jidad.live.files import cells, headers
-from jidad.live.files.sheets import Sheet, is_blank
-from jidad.problem.columns import Column, normalise
+from jidad.live.files.sheets import Sheet
+from jidad.problem.columns import Column
 from jidad.problem.task import Task
 
 _TITLE_ROWS = 200  # that may stand above the header
@@ -78,7 +80,7 @@ class Layout:
 
 def model_columns(task: Task) -> tuple[Column, ...]:
     """Those of the design, the outcome and the known values, in that order."""
-    return task.design_columns + task.outcome_columns + (task.known.columns if task.known else ())
+    return task.design_columns + task.outcome_columns + task.known_columns
 
 
 def as_named(task: Task, view: View) -> list[Column]:

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from jidad.bench import cells, numerals
+from jidad.bench.faults import value_fault
+from jidad.bench.numerals import Percentage, is_blank
 from jidad.errors import JidadError, warn
-from jidad.live.files import cells, numerals, selection
+from jidad.live.files import selection
 from jidad.live.files.layout import Layout, View, as_named, find_layout
-from jidad.live.files.sheets import Percentage, Sheet, is_blank, read_bytes, text_sheets
+from jidad.live.files.sheets import Sheet, read_bytes, text_sheets
 from jidad.live.files.workbooks import is_workbook, worksheets
-from jidad.live.rows import row_fault, value_fault
+from jidad.live.forms import row_fault
 from jidad.problem.columns import Column
 from jidad.problem.task import Task
 
@@ -189,9 +192,7 @@ def _known(
     layout: Layout, numbers: list[int], task: Task, marks: frozenset[str]
 ) -> dict[str, float]:
     known: dict[str, float] = {}
-    for column, position in zip(
-        task.known.columns if task.known else (), layout.known, strict=True
-    ):
+    for column, position in zip(task.known_columns, layout.known, strict=True):
         for number in numbers:
             cell = layout.sheet.cell(number, position)
             if is_blank(cell) or (cells.is_lost(cell) and cells.label_index(cell, column) is None):

@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
+from jidad.bench import cells, numerals
 from jidad.errors import JidadError
-from jidad.live.files import cells, numerals
 from jidad.live.files.layout import Layout, model_columns
 from jidad.problem.task import Task
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from jidad.bench.numerals import is_blank
 from jidad.errors import JidadError
 
 _LARGEST_FILE = 5_000_000
@@ -21,10 +22,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-
-
-class Percentage(float):
-    """A number that a spreadsheet shows as a percentage: 0.45 for 45%."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,10 +78,6 @@ def text_sheets(content: bytes, path: Path) -> list[Sheet]:
     newline = re.search(r"\r\n|\r|\n", text)
     ending = newline[0] if newline else "\n"
     return [_split(text, Dialect(delimiter, encoding, ending)) for delimiter in ",;\t|"]
-
-
-def is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
 def decode(content: bytes, path: Path) -> tuple[bytes, str, str]:

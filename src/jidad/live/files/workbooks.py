@@ -7,8 +7,9 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from jidad.bench.numerals import Percentage, is_blank
 from jidad.errors import JidadError
-from jidad.live.files.sheets import Percentage, Sheet, is_blank
+from jidad.live.files.sheets import Sheet
 
 _LARGEST_UNPACKED = 50_000_000
 _MOST_CELLS = 2_000_000

@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from jidad.bench import cells, headers
+from jidad.bench.numerals import is_blank
 from jidad.durable import replace_file, sole_writer
 from jidad.errors import JidadError
-from jidad.live.files import cells, editing, headers
+from jidad.live.files import editing
 from jidad.live.files.layout import View, as_named, model_columns
 from jidad.live.files.reading import Table, read_table
-from jidad.live.files.sheets import is_blank, read_bytes
+from jidad.live.files.sheets import read_bytes
 from jidad.problem.task import Task
 
 Rows = Sequence[np.ndarray]

@@ -1,15 +1,19 @@
 """What every prior can do."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad.problem.history import Theta
 from jidad.problem.supports import Support
+from jidad.runtime import lineage
+
+Marks = Mapping[Any, np.ndarray]  # for each entry of theta (`None` for one array), some elements
 
 
 class Prior(abc.ABC):
@@ -36,6 +40,36 @@ class Prior(abc.ABC):
     def support(self, name: str | None, shape: tuple[int, ...]) -> Support | None:
         """Where the draws, or their entry `name`, can lie, if the prior says."""
         return None
+
+    def condition_of(self, name: str) -> tuple[str, float] | None:
+        """For an entry that matters only when another has some value: those two."""
+        return None
+
+    def independent(self, marked: Marks) -> bool | None:
+        """Whether the way that draws are made shows these elements to be independent of the rest.
+
+        It is `None` where that way is hidden, as in a function in plain Python.
+        """
+        marks = np.concatenate([np.ravel(part) for part in marked.values()])
+        if self.elementwise or marks.all() or not marks.any():
+            return True
+        if self.parts:
+            return all_of(part.independent({None: marked[n]}) for n, part in self.parts.items())
+        return self._made_apart(marked)
+
+    def _made_apart(self, marked: Marks) -> bool | None:
+        def sample(key: PRNGKeyArray) -> list[Array]:
+            theta = self.sample(key)
+            return [jnp.asarray(theta if name is None else theta[name]) for name in marked]
+
+        pairs = list(zip(lineage.sources(sample), marked.values(), strict=True))
+        sides = ([one for each, m in pairs for one in each[m == side]] for side in (True, False))
+        return not lineage.overlap(*sides)
+
+
+def all_of(verdicts: Iterable[bool | None]) -> bool | None:
+    found = set(verdicts)
+    return False if False in found else None if None in found else True
 
 
 class Independent(Prior):

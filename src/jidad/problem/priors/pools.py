@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jidad.errors import ModelError, describe
 from jidad.problem.history import Theta
-from jidad.problem.priors.base import Prior
+from jidad.problem.priors.base import Marks, Prior
 
 _SIZE = 2**16  # it must not depend on the clock, or a run could not be resumed
 _MOST_NUMBERS = 2**22  # since compiled programs hold the pool
@@ -43,6 +43,14 @@ class Pool(Prior):
             numbers = sum(array[0].size for array in first.values())
             size = max(min(_SIZE, _MOST_NUMBERS // numbers), 2**12)
             return self._stack(self._call(np.random.default_rng(0), size))
+
+    def first_draws(self) -> bytes:
+        """A few, in which an edit to the function shows."""
+        draws = self._stack(self._call(np.random.default_rng(0), 64))
+        return b"".join(array.tobytes() for array in draws.values())
+
+    def _made_apart(self, marked: Marks) -> None:
+        return None
 
     def _call(self, rng: np.random.Generator, count: int) -> list[Any]:
         try:

@@ -6,7 +6,7 @@ because it can set what is allowed, as for times that must increase.
 """
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jidad.bench.faults import range_fault
 from jidad.errors import JidadError
 from jidad.problem.columns import Column, name_columns
 from jidad.problem.supports import Described, Interval
@@ -32,6 +33,11 @@ def remember(previous: Past, design: Array) -> Past:
     return previous.after(design) if hasattr(previous, "after") else design.astype(previous.dtype)
 
 
+def first_fault(causes: Iterable[str | None]) -> tuple[int, str] | None:
+    """Of a cause or `None` for each element, the first cause with its index."""
+    return next(((index, cause) for index, cause in enumerate(causes) if cause), None)
+
+
 class DesignSpace(Described):
     """The designs that an experiment may use."""
 
@@ -41,6 +47,11 @@ class DesignSpace(Described):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.interval.low.shape
+
+    @property
+    def entries(self) -> Mapping[Any, "DesignSpace"]:
+        """The space of each entry of a design that is a dict; or this one, under `None`."""
+        return {None: self}
 
     @property
     def free_shape(self) -> tuple[int, ...]:
@@ -56,6 +67,11 @@ class DesignSpace(Described):
     def griddable(self) -> bool:
         """Whether designs are numbers, any of which may follow any other."""
         return False
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        """Which elements of a design span decades, so that an axis of them should too."""
+        return np.zeros(self.shape, bool)
 
     @property
     def low(self) -> np.ndarray:
@@ -87,6 +103,10 @@ class DesignSpace(Described):
     def for_simulator(self, design: Array) -> Any:
         """A design, or many along leading axes, as a JAX simulator takes it."""
         return design
+
+    def from_simulator(self, design: Any) -> Array:
+        """Inverts `for_simulator`, for one design."""
+        return jnp.asarray(design, float).reshape(self.shape)
 
     def for_user(self, design: np.ndarray) -> Any:
         """A design, or many along leading axes, as people and Python simulators take it."""
@@ -162,12 +182,8 @@ class DesignSpace(Described):
 
     def fault(self, design: np.ndarray, earlier: np.ndarray) -> tuple[int, str] | None:
         """The flat index of an element that is forbidden after the `earlier` designs, and why."""
-        outside = (design < self._lowest) | (design > self._highest)
-        if not outside.any():
-            return None
-        i = int(np.argmax(outside))
-        limits = f"[{self.low.flat[i]:g}, {self.high.flat[i]:g}]"
-        return i, f"{design.flat[i]:g} is outside the design space {limits}"
+        ends = zip(design.flat, self.low.flat, self.high.flat, strict=True)
+        return first_fault(range_fault(*element) for element in ends)
 
     def _hypercube(self, key: PRNGKeyArray, horizon: int) -> Array:
         """Shares from 0 to 1, in which each element visits every one of `horizon` equal slices."""
@@ -176,9 +192,6 @@ class DesignSpace(Described):
 
     def _set_ends(self, low: Any, high: Any, span: tuple[float, float] | None) -> None:
         self.interval = Interval(low, high)
-        # A design at an end may come back rounded to the digits that it was shown with.
-        self._lowest = self.low - 1e-6 * abs(self.low)
-        self._highest = self.high + 1e-6 * abs(self.high)
         if span is not None:
             self.span = (float(span[0]), float(span[1]))
             if not (self.span[0] < self.span[1] and self.interval.contains(np.array(span)).all()):

@@ -75,6 +75,10 @@ class Box(DesignSpace):
     def griddable(self) -> bool:
         return True
 
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return self.log
+
     def constrain(self, free: Array, previous: Past) -> Array:
         return self._off_axis(
             self._axis.constrain(self._shift + self._stretch * free.astype(float))

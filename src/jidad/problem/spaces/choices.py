@@ -1,7 +1,7 @@
 """Designs from a list: of numbers, of rows of numbers, or of labels."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jidad.bench.faults import repeat_fault
 from jidad.errors import JidadError
 from jidad.problem.columns import Column, require_labels
 from jidad.problem.spaces.base import Past, Slip
@@ -51,7 +52,7 @@ class Choice(Levels):
     """
 
     def __new__(cls, items: Any = (), *, repeat: bool = True) -> "Choice":
-        sized = isinstance(items, Iterable) and hasattr(items, "__len__") and len(items)  # type: ignore[arg-type]
+        sized = isinstance(items, Sized) and len(items)
         labelled = sized and all(isinstance(item, str) for item in _listed(items))
         return super().__new__(Labels if labelled else cls)
 
@@ -79,6 +80,10 @@ class Choice(Levels):
     @property
     def griddable(self) -> bool:
         return self.repeat and self.free_shape == self.shape
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return (self.low > 0) & (self.high >= 100 * self.low)
 
     def origin(self, horizon: int = 1) -> Past:
         return self.example() if self.repeat else _Used(jnp.zeros(len(self.items)), self)
@@ -113,12 +118,8 @@ class Choice(Levels):
         return jax.random.choice(key, jnp.asarray(self._values, float), (horizon,), replace=again)
 
     def fault(self, design: np.ndarray, earlier: np.ndarray) -> tuple[int, str] | None:
-        def copies(designs: np.ndarray) -> int:
-            same = np.isclose(designs, design, rtol=1e-6, atol=0)
-            return int(same.reshape(-1, self.counts.size).all(axis=1).sum())
-
-        if not self.repeat and 0 < copies(self._values) <= copies(earlier):
-            return 0, f"{self.for_user(design)} was used before, and items may not repeat"
+        if not self.repeat and (cause := repeat_fault(design, self._values, earlier)):
+            return 0, cause
         return super().fault(design, earlier)
 
     def _codes(self) -> np.ndarray:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jidad.bench.faults import whole_fault
 from jidad.errors import JidadError
-from jidad.problem.spaces.base import Past
+from jidad.problem.spaces.base import Past, first_fault
 from jidad.problem.spaces.levels import Levels
 
 _LARGEST = 2**23  # 32-bit floats hold every whole number up to here, and the halves between
@@ -54,10 +55,8 @@ class Integers(Levels):
         return whole if whole.ndim else whole.item()
 
     def fault(self, design: np.ndarray, earlier: np.ndarray) -> tuple[int, str] | None:
-        if (broken := design != design.round()).any():
-            index = int(np.argmax(broken))
-            return index, f"{design.flat[index]:g} is not a whole number, as these designs are"
-        return super().fault(design, earlier)
+        broken = first_fault(whole_fault(value, "designs") for value in design.flat)
+        return broken or super().fault(design, earlier)
 
     def _position(self, design: Array) -> Array:
         return (design - self.low + 0.5) / self.counts

@@ -42,7 +42,7 @@ class Product(DesignSpace):
                 "{'probe': jidad.Choice(['red', 'green']), 'power': jidad.Box(0, 1)}."
             )
         self._shapes = tuple(part.shape for part in self)
-        low, high = (np.hstack([getattr(p, end).ravel() for p in self]) for end in ("low", "high"))
+        low, high = np.hstack([[part.low.ravel(), part.high.ravel()] for part in self])
         self._set_ends(low, high, None)
 
     def __iter__(self) -> Any:
@@ -53,6 +53,10 @@ class Product(DesignSpace):
 
     def __repr__(self) -> str:
         return repr(self.parts)
+
+    @property
+    def entries(self) -> Mapping[Any, DesignSpace]:
+        return self.parts
 
     @property
     def free_shape(self) -> tuple[int, ...]:
@@ -84,6 +88,9 @@ class Product(DesignSpace):
     def for_simulator(self, design: Array) -> dict[str, Any]:
         values = [part.for_simulator(piece) for part, piece in self._each(design)]
         return dict(zip(self.parts, values, strict=True))
+
+    def from_simulator(self, design: Any) -> Array:
+        return _join(part.from_simulator(design[name]) for name, part in self.parts.items())
 
     def for_user(self, design: np.ndarray) -> dict[str, Any]:
         values = [part.for_user(piece) for part, piece in self._each(design)]

@@ -8,8 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jidad.bench.faults import time_fault
 from jidad.errors import JidadError, require_choice
-from jidad.problem.spaces.base import FREE_LIMIT, RELATIVE_SLIP, DesignSpace, Past, Slip
+from jidad.problem.spaces.base import (
+    FREE_LIMIT,
+    RELATIVE_SLIP,
+    DesignSpace,
+    Past,
+    Slip,
+    first_fault,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +70,7 @@ class IncreasingTimes(DesignSpace):
         self.random, self.gap = random, float(gap)
         self._width = float(self.interval.extent)
         # The least step between two times, wide enough to survive rounding to six digits.
-        self._tick = 2e-5 * max(self._width, abs(float(self.low)), abs(float(self.high)))
+        self.tick = 2e-5 * max(self._width, abs(float(self.low)), abs(float(self.high)))
 
     def arguments(self) -> dict[str, Any]:
         gap = {"gap": self.gap} if self.gap else {}
@@ -128,18 +136,12 @@ class IncreasingTimes(DesignSpace):
     def fault(self, design: np.ndarray, earlier: np.ndarray) -> tuple[int, str] | None:
         if (outside := super().fault(design, earlier)) or not len(earlier):
             return outside
-        last = earlier[-1]
-        if design >= self.high - self._tick / 2:
-            return None
-        if design <= last:
-            return 0, f"times must increase, but {design:g} is not after the previous {last:g}"
-        if design < last + self.gap - self._tick:
-            return 0, f"times must be {self.gap:g} apart, but {design:g} follows {last:g}"
-        return None
+        times = float(design), float(earlier[-1]), float(self.high)
+        return first_fault([time_fault(*times, self.gap, self.tick)])
 
     def _window(self, previous: Past) -> tuple[Array, Any]:
         """The earliest and the latest that the next time may be."""
         if not self.gap:
-            return jnp.minimum(previous + self._tick, self.high), self.high
+            return jnp.minimum(previous + self.tick, self.high), self.high
         earliest = self.interval.clip(previous.last + self.gap)
         return earliest, jnp.maximum(self.high - self.gap * (previous.left - 1), earliest)

@@ -49,14 +49,14 @@ class Element(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Elements:
     """The `Element`s of an outcome, as plain numbers."""
 
     rows: tuple[tuple[float, ...], ...]
     values: tuple[tuple[float, ...], ...]
 
     @staticmethod
-    def of(task: Task, outcomes: np.ndarray) -> "Layout":
+    def of(task: Task, outcomes: np.ndarray) -> "Elements":
         columns, rows = task.outcome_columns, []
         table = outcomes.reshape(-1, len(columns))
         for column, seen, low, high in zip(columns, table.T, *limit_arrays(columns), strict=True):
@@ -71,10 +71,10 @@ class Layout:
                 (shift, small, view.mean(), view.std() if np.ptp(seen) else 1.0, low, high, whole)
             )
         listed = tuple(c.values if task.lacks_gradient else () for c in columns)
-        return Layout(tuple(tuple(map(float, row)) for row in rows), listed)
+        return Elements(tuple(tuple(map(float, row)) for row in rows), listed)
 
     @property
-    def elements(self) -> Element:
+    def stacked(self) -> Element:
         width = max(1, *map(len, self.values))
         values = [[*row, *[math.nan] * (width - len(row))] for row in self.values]
         return Element._make([*jnp.array(self.rows, jnp.float32).T, jnp.array(values, jnp.float32)])
@@ -90,9 +90,9 @@ class Layout:
 class Density(nnx.Module):
     """Maps `inputs` numbers to a distribution of outcomes."""
 
-    def __init__(self, inputs: int, width: int, layout: Layout, *, rngs: nnx.Rngs) -> None:
-        self.layout, count = layout, len(layout.rows)
-        outputs = max(3 * _COMPONENTS, *map(len, layout.values))
+    def __init__(self, inputs: int, width: int, elements: Elements, *, rngs: nnx.Rngs) -> None:
+        self.elements, count = elements, len(elements.rows)
+        outputs = max(3 * _COMPONENTS, *map(len, elements.values))
         self.projections = linear(inputs, _DISTANCES * _RANK, style="silu", gain=0.5, rngs=rngs)
         self.mlp = MLP([inputs + _DISTANCES, width, width, width], rngs=rngs)
         self.earlier = nnx.Param(
@@ -126,14 +126,14 @@ class Density(nnx.Module):
             element, earlier, head, offset, (choice, noise) = row
             settings = silu(hidden) @ head + offset
             value = _draw(element, settings, choice, noise)
-            if any(self.layout.values):
+            if any(self.elements.values):
                 listed = element.values[_pick(_log_odds(element, settings), choice)]
                 value = jnp.where(jnp.isnan(element.values[0]), value, listed)
             return hidden + earlier * element.to_view(value), value
 
-        count = len(self.layout.rows)
+        count = len(self.elements.rows)
         noise = jax.random.uniform(key, (count, 2), jnp.float32, 1e-7, 1 - 1e-7)
-        rows = self.layout.elements, self.earlier[...], self.heads[...], self.offsets[...], noise
+        rows = self.elements.stacked, self.earlier[...], self.heads[...], self.offsets[...], noise
         return jax.lax.scan(draw, self._trunk(inputs), rows, unroll=count <= 4)[1]
 
     def _trunk(self, inputs: Array) -> Array:
@@ -142,7 +142,7 @@ class Density(nnx.Module):
         return self.mlp(jnp.append(inputs, jnp.log(1e-4 + sum(squares)) / 2))
 
     def _given(self, inputs: Array, outcome: Array) -> tuple[Element, Array]:
-        elements = self.layout.elements
+        elements = self.elements.stacked
         terms = elements.to_view(outcome)[:, None] * self.earlier[...]
         hidden = self._trunk(inputs) + (jnp.cumsum(terms, axis=0) - terms if len(terms) > 1 else 0)
         hidden = jnp.broadcast_to(silu(hidden), terms.shape)
@@ -150,14 +150,14 @@ class Density(nnx.Module):
 
     def _log_prob(self, element: Element, settings: Array, value: Array) -> Array:
         total = jnp.zeros((), jnp.float32)
-        if not all(self.layout.values):
+        if not all(self.elements.values):
             log_weights, means, scales = _mixture(settings)
             errors = (element.to_view(value) - means) / scales
             each = -(errors**2) / 2 - jnp.log(scales) - math.log(2 * math.pi) / 2
-            if self.layout.has_intervals:
+            if self.elements.has_intervals:
                 each = _over_interval(each, *_interval(element, value), means, scales)
             total = jax.nn.logsumexp(log_weights + each)
-        if any(self.layout.values):
+        if any(self.elements.values):
             nearest = jnp.argmin(jnp.nan_to_num(abs(element.values - value), nan=jnp.inf))
             listed = _log_odds(element, settings)[nearest]
             total = jnp.where(jnp.isnan(element.values[0]), total, listed)

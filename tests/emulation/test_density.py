@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from jidad.blackbox.density import Density, Layout
+from jidad.emulation.density import Density, Elements
 from toys import mean_and_error, with_random_weights
 
 REAL, COUNT = (0, 8, 0, 0.2, -math.inf, math.inf, 0), (0, 2, 1, 0.5, 0, 6, 1)
@@ -16,7 +16,7 @@ INPUTS, KEYS = jnp.array([0.3, -0.2]), jax.random.split(jax.random.key(0), 100_0
 
 
 def density(row, values=()):
-    layout = Layout((tuple(map(float, row)),), (values,))
+    layout = Elements((tuple(map(float, row)),), (values,))
     return with_random_weights(lambda: Density(2, 4, layout, rngs=nnx.Rngs(0)))
 
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import optax
 
-from jidad.methods.optimisers import tiled_soap
-from jidad.methods.soap import scale_by_soap
+from jidad.optimisation.optimisers import tiled_soap
+from jidad.optimisation.soap import scale_by_soap
 
 
 def rotation(random, size):

@@ -1,11 +1,14 @@
 """Finding the model's columns in a table's header, and checking their units."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jidad.problem.columns import Column, normalise
+if TYPE_CHECKING:
+    from jidad.problem.columns import Column
 
 _LONGEST = 300  # characters in a name with its unit
 _SPELLINGS = {
@@ -20,6 +23,12 @@ _SPELLINGS = {
     "people": "person persons individuals",
 }
 _USUAL = {word: usual for usual, words in _SPELLINGS.items() for word in words.split()}
+
+
+def normalise(name: str) -> str:
+    """A name as history files match it: in any case, with spaces or hyphens for underscores."""
+    name = unicodedata.normalize("NFKC", name)
+    return "".join(name.casefold().replace("_", " ").replace("-", " ").split())
 
 
 def locate(row: Sequence[Any], columns: Sequence[Column]) -> list[list[int]]:
@@ -75,7 +84,7 @@ def _texts(cell: Any) -> list[str]:
     if not isinstance(cell, str) or not cell.strip():
         return []
     # An apostrophe is how a spreadsheet is told that what follows is text.
-    return list(dict.fromkeys([cell.strip(), cell.strip().removeprefix("'")]))
+    return list(dict.fromkeys([cell.strip(), re.sub("^'", "", cell.strip())]))
 
 
 def _splits(cell: Any) -> list[tuple[str, str]]:

@@ -1,4 +1,4 @@
-"""The recipes' optimisers, composed from Optax's parts."""
+"""Optimisers, composed from Optax's parts."""
 
 import functools
 from typing import Any
@@ -10,35 +10,43 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jidad.methods.recipes import Recipe
-from jidad.methods.soap import scale_by_soap
+from jidad.optimisation.soap import scale_by_soap
 
 _WARM_UP = 100  # steps
-_TILE_ROWS = 32  # of Muon's tiles
+TILE_ROWS = 32  # of Muon's tiles
 _TILE_SIDE = 64  # of SOAP's
 
 
 @functools.cache
-def optimiser_for(recipe: Recipe) -> optax.GradientTransformation:
-    """The recipe's optimiser. It is the same object each time, so that `step` compiles once."""
-    rate: Any = recipe.learning_rate
-    if recipe.schedule == "anneal":  # the fall is `step`'s rate, which can follow the clock
+def make_optimiser(
+    kind: str,
+    learning_rate: float,
+    weight_decay: float,
+    columns: int,
+    schedule: str = "anneal",
+    decay: float = 1.0,
+) -> optax.GradientTransformation:
+    """The same object each time, so that `step` compiles once. `Recipe` describes the arguments.
+
+    `columns` are those of Muon's tiles.
+    """
+    rate: Any = learning_rate
+    if schedule == "anneal":  # the fall is `step`'s rate, which can follow the clock
         rate = optax.linear_schedule(rate / _WARM_UP, rate, _WARM_UP)
-    elif recipe.schedule == "exponential":
-        rate = optax.exponential_decay(rate, 1000, recipe.decay, staircase=True)
-    if recipe.optimiser == "adam":
+    elif schedule == "exponential":
+        rate = optax.exponential_decay(rate, 1000, decay, staircase=True)
+    if kind == "adam":
         parts = [optax.adam(rate)]
     else:
-        columns = max(recipe.head_hidden, default=_TILE_ROWS)
         parts = [
-            tiled_muon(_TILE_ROWS, columns) if recipe.optimiser == "muon" else tiled_soap(),
-            optax.add_decayed_weights(recipe.weight_decay, _is_matrix),
+            tiled_muon(TILE_ROWS, columns) if kind == "muon" else tiled_soap(),
+            optax.add_decayed_weights(weight_decay, _is_matrix),
             optax.scale_by_learning_rate(rate),
         ]
-    if recipe.schedule == "plateau":
+    if schedule == "plateau":
         # PyTorch's patience of 5 is Optax's 6, and a relative tolerance misreads a negative loss.
         plateau = optax.contrib.reduce_on_plateau(
-            recipe.decay, patience=6, rtol=0.0, atol=1e-4, accumulation_size=400
+            decay, patience=6, rtol=0.0, atol=1e-4, accumulation_size=400
         )
         parts.append(plateau)
     return optax.chain(*parts)

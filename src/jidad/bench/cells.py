@@ -1,14 +1,25 @@
 """One value as people write it: a number, a label, yes or no, or a lost or censored reading."""
 
+from __future__ import annotations
+
 import math
 import re
 import unicodedata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jidad.live.files import numerals
-from jidad.live.files.sheets import Percentage, is_blank
-from jidad.live.rows import censor
-from jidad.problem.columns import Column
+from jidad.bench.faults import censor
+from jidad.bench.numerals import (
+    PLAIN,
+    Percentage,
+    is_blank,
+    is_number,
+    parse_number,
+    shortest,
+    write_number,
+)
+
+if TYPE_CHECKING:
+    from jidad.problem.columns import Column
 
 _LOST = ("NA", "lost", ".", "N/A", "#N/A", "missing")
 _ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
@@ -31,8 +42,8 @@ def read_setting(cell: Any, column: Column, marks: frozenset[str] = _POINT) -> f
     if is_percent(column.unit):
         if isinstance(cell, Percentage):
             return float(f"{100 * cell:.15g}")
-        cell = text.removesuffix("%") if isinstance(cell, str) else cell
-    return numerals.parse(cell, marks)
+        cell = re.sub("%$", "", text) if isinstance(cell, str) else cell
+    return parse_number(cell, marks)
 
 
 def read_outcome(cell: Any, column: Column, marks: frozenset[str] = _POINT) -> float:
@@ -57,14 +68,14 @@ def write(value: float, column: Column, mark: str = ".") -> str | float:
     if column.labels:
         return column.labels[round(value)]
     if value in column.limits:
-        return "<>"[column.limits.index(value)] + numerals.write(value, mark)
+        return "<>"[column.limits.index(value)] + write_number(value, mark)
     return value
 
 
 def spell(value: float, column: Column) -> str:
     """A value for a message."""
     cell = write(value, column)
-    return cell if isinstance(cell, str) else numerals.write(cell, ".")
+    return cell if isinstance(cell, str) else write_number(cell, ".")
 
 
 def label_index(cell: Any, column: Column) -> float | None:
@@ -75,7 +86,7 @@ def label_index(cell: Any, column: Column) -> float | None:
         return float(column.labels.index(cell))
     text, labels = as_text(cell), [as_text(label) for label in column.labels]
     for fold in (str, str.casefold):
-        for word in (text, text.removeprefix("'").strip()):  # an apostrophe marks text in a CSV
+        for word in (text, re.sub("^'", "", text).strip()):  # an apostrophe marks text in a CSV
             found = [i for i, label in enumerate(labels) if fold(label) == fold(word)]
             if len(found) == 1:
                 return float(found[0])
@@ -84,11 +95,11 @@ def label_index(cell: Any, column: Column) -> float | None:
 
 def as_text(cell: Any) -> str:
     if isinstance(cell, float):
-        return numerals.shortest(cell)
+        return shortest(cell)
     if cell is None:
         return ""
     # Not NFKC, which would turn 10² into 102.
-    return unicodedata.normalize("NFC", str(cell)).translate(numerals.PLAIN).strip()
+    return unicodedata.normalize("NFC", str(cell)).translate(PLAIN).strip()
 
 
 def is_lost(cell: Any) -> bool:
@@ -101,8 +112,8 @@ def is_percent(unit: str | None) -> bool:
 
 def _is_code(text: str, column: Column) -> bool:
     """Whether this is the model's own number for a label, and no label could be taken for one."""
-    numbered = any(numerals.is_number(label) for label in column.labels)
-    return numerals.is_number(text) and not numbered
+    numbered = any(is_number(label) for label in column.labels)
+    return is_number(text) and not numbered
 
 
 def _limit(text: str, column: Column, above: bool, stated: float | None) -> float:

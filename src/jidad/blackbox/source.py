@@ -10,28 +10,33 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PyTree
 
-from jidad.blackbox import emulator, finishing, forms
+from jidad.blackbox import finishing
 from jidad.blackbox.calling import Caller
-from jidad.blackbox.density import Layout
+from jidad.blackbox.forms import history_of
 from jidad.blackbox.ledger import Experiments, Ledger, write_plan
-from jidad.blackbox.trial import prior_draws, report_on, without_false_density
-from jidad.checks.trial import Report
+from jidad.blackbox.trial import report_on
+from jidad.checks.draws import prior_draws
 from jidad.display import Show
+from jidad.emulation import fitting
+from jidad.emulation.density import Elements
+from jidad.emulation.emulator import Emulator
 from jidad.errors import JidadError, require_count, warn
-from jidad.live.novelty import reference_from
-from jidad.methods.budgets import Budget
 from jidad.methods.catalogue import Settings
-from jidad.methods.objectives import BoundObjective
-from jidad.methods.progress import Calls
+from jidad.methods.objectives import Objective
+from jidad.methods.progress import Spending
+from jidad.methods.recipes import Recipe
+from jidad.methods.sources import Source, Stopped
 from jidad.networks import Networks, Policy
+from jidad.optimisation.budgets import Budget
 from jidad.problem.coordinates import fit_coordinates
-from jidad.problem.history import History
-from jidad.problem.model import BaseModel
-from jidad.problem.targets import fit_aim
-from jidad.problem.task import Task
-from jidad.runs import weights
-from jidad.runs.weights import Arrays
+from jidad.problem.history import Sample
+from jidad.problem.problem import Problem
+from jidad.problem.report import Report
+from jidad.problem.simulators import Simulator
+from jidad.problem.targets import Wanted, fit_target
 from jidad.runtime.keys import stream
 
 # When each round begins, as a fraction of the budget; and the share of all calls made by its end.
@@ -46,102 +51,105 @@ _BAD_FIT = 0.06  # the largest gap between the ranks' distribution and a uniform
 _MOST_TESTED = 1024  # experiments
 
 
-class Rounds:
-    """Owns a black box's calls and its emulator, through one training run.
+class Emulation(Source):
+    """Owns a black box's calls and its emulator, through one training run."""
 
-    Attributes:
-        calls: the plan, and how far it has come.
-        network: the emulator's.
-        aside: the seconds spent on calls that are not part of the budget.
-    """
+    environment: Emulator
+    calls: Spending
+    adjective = "emulated "
 
     def __init__(
         self,
-        model: Any,
-        settings: Settings,
-        budget: Budget,
+        simulator: Simulator,
         cap: int | None,
         workers: int | None,
-        folder: Path | None,
-        show: Show,
+        horizon: int,
+        budget: Budget,
+        mesh: Mesh | None,
     ) -> None:
-        self.model, self.settings, self.budget, self.show = model, settings, budget, show
-        thetas = prior_draws(model)
-        fit_aim(model, fit_coordinates(model, thetas)[0], thetas)  # refusals cost no call
-        self._keys = jax.random.split(stream(settings.seed, "calls"), 4)
-        self.caller = Caller(model, settings.horizon, self._keys[0], workers, cap=cap)
-        parts = settings.seed, settings.horizon, model.design_space, self.caller.first_theta()
-        self.caller.ledger = Ledger(folder, hashlib.sha256(repr(parts).encode()).hexdigest())
-        if folder:
-            write_plan(folder, cap, budget)
-        self.calls, self.aside = Calls(cap, (cap or 0) // settings.horizon), 0.0
-        self.network: Any = None
-        self._fraction, self._reference = 0.0, Arrays()
+        _require_possible(cap, horizon, budget, mesh)
+        self.simulator, self.workers, self.budget = simulator, workers, budget
+        self.model: Any = simulator.model
+        self.calls = Spending(cap, (cap or 0) // horizon)
+        self._fraction, self._latest = 0.0, 0  # of the budget; and the last round that is whole
 
-    def begin(self, saved: Calls | None) -> tuple[BaseModel, Report]:
-        """Makes the first round's calls, which are the trial run too. See `verdicts.prepared`."""
+    def suit(self, recipe: Recipe) -> Recipe:
+        return recipe.replace(starts=1, replicas=1)  # a rough first emulator cannot rank starts
+
+    def open(
+        self,
+        settings: Settings,
+        wanted: Wanted,
+        saved: Spending | None,
+        folder: Callable[[], Path | None],
+        show: Show,
+    ) -> Report:
+        """Makes the first round's calls, which are the trial run too."""
+        model, cap, thetas = self.model, self.calls.cap, prior_draws(self.model)
+        whole = fit_coordinates(model, thetas)[0]
+        target = fit_target(model, whole, thetas, wanted)
+        settings.use.require(target.offers(model, whole))  # these refusals cost no call
+        self.settings, self.show = settings, show
+        self._keys = jax.random.split(stream(settings.seed, "calls"), 4)
+        self.caller = Caller(model, settings.horizon, self._keys[0], self.workers, cap=cap)
+        parts = settings.seed, settings.horizon, model.design_space, self.caller.first_theta()
+        place = folder()
+        self.caller.ledger = Ledger(place, hashlib.sha256(repr(parts).encode()).hexdigest())
+        if place:
+            write_plan(place, cap, self.budget)
         self.calls = saved or self._planned()
         self._collect(0, None, lambda: False)
-        report = report_on(self.model, self._made(0))
-        self.model, caution = without_false_density(self.model, report.task.coordinates)
-        cautions = (*report.cautions, *filter(None, [caution]))
-        return self.model, dataclasses.replace(report, cautions=cautions)
+        return report_on(self.simulator, self._made(0))
 
-    def start_emulator(self, task: Task, arrays: Arrays | None) -> emulator.Emulator:
-        """The model to train on. Its weights are `network`: a checkpoint's, or newly fitted."""
-        self.task = task
-        layout = Layout.of(task, self._history(self._made(0)).outcomes)
-        self.network = emulator.untrained(self._keys[1], task, layout, self.model.stateful)
-        if arrays is None:
+    def begin(self, problem: Problem, restore: Callable[[PyTree], PyTree] | None) -> None:
+        self.task = task = problem.task
+        elements = Elements.of(task, history_of(self._made(0), task).outcomes)
+        network = fitting.untrained(self._keys[1], task, elements, self.model.stateful)
+        self.environment = Emulator(self.model, restore(network) if restore else network)
+        if not restore:
             self._learn(0)
-        else:
-            self.network = weights.unflatten("emulator", arrays, self.network)
-        return emulator.Emulator.of(self.model, task)
 
-    def due(self, fraction: float) -> bool:
-        self._fraction = fraction
-        return (
-            self.calls.rounds < len(_ROUNDS) - 1 and 1 > fraction >= _ROUNDS[self.calls.rounds][0]
-        )
-
-    def refresh(self, policy: Policy, stopped: Callable[[], Any]) -> None:
+    def refresh(self, fraction: float, policy: Policy, stopped: Stopped) -> bool:
         """The next round: calls where the policy goes, and an emulator that has learnt of them."""
-        if self._collect(self.calls.rounds, policy, stopped):
-            self._learn(self.calls.rounds)
+        self._fraction, index = fraction, self.calls.rounds
+        due = index < len(_ROUNDS) - 1 and 1 > fraction >= _ROUNDS[index][0]
+        if due and self._collect(index, policy, stopped):
+            self._learn(index)
+        return due
 
-    def finish(
-        self, objective: BoundObjective, networks: Networks, stopped: Callable[[], Any]
-    ) -> Networks | None:
-        """The last round: it tests the emulator, and finishes the posterior. `None` if stopped."""
+    def finish(self, objective: Objective, networks: Networks, stopped: Stopped) -> Networks | None:
+        """The last round: it tests the emulator, and finishes the posterior."""
         index, self._fraction = len(_ROUNDS) - 1, 1.0
         if not self._collect(index, networks.policy, stopped):
             return None
-        made = self._made(index)
+        made, self._latest = self._made(index), index
         last = max(len(made.made) - len(self._made(index - 1).made), 3)
         self._test(made.rows(slice(-min(last, _MOST_TESTED), None)))
         self.show(1.0, "finishing the posterior on real calls")
-        history = jax.tree.map(np.float32, self._history(made))
+        history = jax.tree.map(np.float32, history_of(made, self.task))
         seen = np.where(made.lost.reshape(history.outcomes.shape), np.nan, history.outcomes)
-        real = finishing.Real(made.theta, history, seen)  # type: ignore[arg-type]
         steps = min(len(seen) // 4 + 50, self._effort // 4)
+        real = finishing.Real(made.theta, history, seen)
         networks = finishing.finish(self._keys[2], objective, networks, real, last, steps)
-        self._refer(networks, made)
+        self.show(1.0, self.calls.summary)
         return networks
 
-    def arrays(self, networks: Networks, finished: bool) -> Arrays:
-        """What a run of these networks must store, since it cannot simulate it."""
-        if not self._reference:
-            self._refer(networks, self._made(0))
-        return self._reference | ({} if finished else weights.flatten("emulator", self.network))
+    @property
+    def weights(self) -> PyTree:
+        return self.environment.network
+
+    @property
+    def examples(self) -> Sample:
+        made = self._made(self._latest).rows(slice(-_MOST_TESTED, None))
+        return Sample(made.theta, jax.tree.map(np.float32, history_of(made, self.task)), {})
 
     @property
     def reserve(self) -> float:
-        """The seconds that the last round will take out of a budget of minutes."""
         calls = (self._end(len(_ROUNDS) - 1) - self._end(len(_ROUNDS) - 2)) * self.settings.horizon
         calling = 0.0 if self.calls.cap else calls * self._cost(self.caller.pool.size)
         return calling + min(8.0, 15 * (self.budget.minutes or 0))
 
-    def _planned(self) -> Calls:
+    def _planned(self) -> Spending:
         horizon, cap, caller = self.settings.horizon, self.calls.cap, self.caller
         # A batched simulator must get the same batches whatever its speed turns out to be.
         first = (
@@ -152,7 +160,7 @@ class Rounds:
         numbers = sample.designs[0, 0].size + sample.lost.shape[-1]
         most = min(_MOST_CALLS, _MOST_NUMBERS // numbers)
         if cap is not None:
-            return Calls(cap, min(cap, most) // horizon)
+            return Spending(cap, min(cap, most) // horizon)
         if minutes := self.budget.minutes:
             calls = 60 * minutes * _CALLING_SHARE / self._cost(caller.pool.size)
             calls = min(calls, 400_000 * minutes)
@@ -165,7 +173,7 @@ class Rounds:
                 f"A call takes {caller.ledger.pace:.2g} s, so this budget has room for few, "
                 "and the policy will be rough. Give simulations=, or more minutes or workers."
             )
-        return Calls(None, max(int(min(calls, most)) // horizon, 4 * first))
+        return Spending(None, max(int(min(calls, most)) // horizon, 4 * first))
 
     def _cost(self, workers: int) -> float:
         return self.caller.ledger.pace / workers + _OVERHEAD[self.model.batched]
@@ -182,19 +190,13 @@ class Rounds:
     def _made(self, index: int) -> Experiments:
         return self.caller.ledger.first(self._end(index))
 
-    def _history(self, made: Experiments) -> History:
-        task = self.task
-        return History(made.designs, forms.packed(made.outcomes, task.form, task.outcome_columns))
-
-    def _collect(self, index: int, policy: Policy | None, stopped: Callable[[], Any]) -> bool:
+    def _collect(self, index: int, policy: Policy | None, stopped: Stopped) -> bool:
         recipe, end = self.settings.recipe, self._end(index)
         if index < len(_ROUNDS) - 1:  # the emulator must know the policy's surroundings too
             recipe = recipe.replace(slipped=0.4)
         return self._extend(end, policy, recipe, stopped)
 
-    def _extend(
-        self, end: int, policy: Policy | None, recipe: Any, stopped: Callable[[], Any]
-    ) -> bool:
+    def _extend(self, end: int, policy: Policy | None, recipe: Any, stopped: Stopped) -> bool:
         def watch(ledger: Ledger) -> bool:
             total = self.calls.experiments * self.settings.horizon
             self.show(
@@ -214,16 +216,16 @@ class Rounds:
         made = self._made(index)
         self.show(self._fraction, f"fitting an emulator to {made.made.sum():,} calls")
         size = self._end(len(_ROUNDS) - 2)
-        calls = emulator.as_calls(self.task, made.theta, self._history(made), size)
+        calls = fitting.as_examples(self.task, made.theta, history_of(made, self.task), size)
         steps = min(self._effort, 600 + int(made.made.sum()) // 5)
         key = jax.random.fold_in(self._keys[3], index)
-        self.network = emulator.fit(key, self.network, calls, steps)
+        self.environment = Emulator(self.model, fitting.fitted(key, self.weights, calls, steps))
         self.calls = dataclasses.replace(self.calls, rounds=index + 1)
 
     def _test(self, unseen: Experiments) -> None:
         count = len(unseen.made)
-        calls = emulator.as_calls(self.task, unseen.theta, self._history(unseen), count)
-        gaps = np.asarray(emulator.misfit(self._keys[3], self.network, calls))
+        calls = fitting.as_examples(self.task, unseen.theta, history_of(unseen, self.task), count)
+        gaps = np.asarray(fitting.misfit(self._keys[3], self.weights, calls))
         self.calls = dataclasses.replace(self.calls, misfit=float(gaps.max()))
         # Steps of one experiment share their parameters, and so count for less than their number.
         if not gaps.max() < _BAD_FIT + 1.6 / math.sqrt(count * math.sqrt(self.task.horizon)):
@@ -234,15 +236,8 @@ class Rounds:
                 "more simulations and minutes."
             )
 
-    def _refer(self, networks: Networks, made: Experiments) -> None:
-        latest = made.rows(slice(-_MOST_TESTED, None))
-        history = jax.tree.map(np.float32, self._history(latest))
-        self._reference = weights.flatten(
-            "reference", reference_from(networks, latest.theta, history)
-        )
 
-
-def require_enough(cap: int | None, horizon: int) -> None:
+def _require_possible(cap: int | None, horizon: int, budget: Budget, mesh: Mesh | None) -> None:
     if cap is not None:
         require_count("simulations", cap)
         if cap < _FEWEST * horizon:
@@ -250,3 +245,12 @@ def require_enough(cap: int | None, horizon: int) -> None:
                 f"{cap:,} calls make only {cap // horizon} experiments of {horizon} steps, and "
                 f"training needs {_FEWEST}. Allow {_FEWEST * horizon:,} simulations or more."
             )
+    if budget.schedule is not None:
+        raise JidadError(
+            "A schedule cannot repeat a run on a BlackBox. For a run that repeats exactly, give "
+            "steps and simulations."
+        )
+    if mesh is not None or jax.process_count() > 1:
+        raise JidadError(
+            "A BlackBox trains on one device. Spread its calls instead, with workers or joblib."
+        )

@@ -1,40 +1,19 @@
 """Which experiments in a training batch go as real ones do, and not as the policy asks."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike
 
 from jidad.methods.recipes import Recipe
-from jidad.problem.history import History, Theta
 from jidad.problem.schedules import habits
 from jidad.problem.task import Task
-from jidad.rollouts import Mishaps, draw_slips
+from jidad.rollouts.experimenters import Detouring, Experimenter, Losing, Slipping
+from jidad.rollouts.scan import draw_slips
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly
-
-
-class Prefix(NamedTuple):
-    """The steps that a real experiment has taken, from which every simulated one carries on."""
-
-    history: History  # padded to the horizon with NaN, which also marks lost readings
-    thetas: Theta  # draws from its posterior
-
-    def imposed(self, mishaps: Mishaps, count: int) -> Mishaps:
-        used, recorded = (jnp.broadcast_to(rows, (count, *rows.shape)) for rows in self.history)
-        past = ~jnp.isnan(used).reshape(*used.shape[:2], -1)[..., 0]
-        taken = past.reshape(*past.shape, *[1] * (recorded.ndim - 2))
-        lost = jnp.where(
-            taken, jnp.isnan(recorded), False if mishaps.lost is None else mishaps.lost
-        )
-        return mishaps._replace(used=used, recorded=recorded, lost=lost)
-
-    def draw(self, key: PRNGKeyArray) -> Theta:
-        index = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.thetas)[0]))
-        return jax.tree.map(lambda leaf: leaf[index], self.thetas)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,18 +49,15 @@ class Rows:
         warming = np.setdiff1d(every[every % 4 < 3], second[:detours]) if warms else every[:0]
         return Rows(size, first[:slips], second[:detours], warming)
 
-    def exact(self, warming: Array | bool) -> Array:
+    def exact(self, warming: ArrayLike) -> Array:
         """Which rows follow the policy in full."""
         return ~(self._marks(self.slipped, self.detoured) | (warming & self._marks(self.warming)))
 
-    def draw(self, keys: Array, task: Task, warming: Array | bool = False) -> Mishaps:
-        """The mishaps of each row, from the key of its trajectory."""
-        space, horizon, mishaps = task.design_space, task.horizon, Mishaps()
-        if count := len(self.slipped):
-            sizes = np.zeros(self.size, np.float32)
-            sizes[self.slipped] = np.minimum(1, 1.5 * (1 - np.arange(count) / count))
-            each = jax.vmap(lambda key, size: draw_slips(key, space, horizon, size))
-            mishaps = mishaps._replace(slips=each(keys, sizes))
+    def wrap(
+        self, hands: Experimenter, keys: Array, task: Task, warming: ArrayLike = False
+    ) -> Experimenter:
+        """A batch of experimenters, with each row's departures from the key of its trajectory."""
+        space, horizon = task.design_space, task.horizon
         table = habits(horizon, len(task.design_columns), len(task.outcome_columns))
         # A key's own bits are random, and independent of whatever is drawn from it.
         rows = jax.random.key_data(keys)[:, 0] % len(table.shares)
@@ -90,11 +66,16 @@ class Rows:
             designs = jax.vmap(space.at)(shares.reshape(self.size, horizon, *space.shape))
             detours &= self._marks(self.detoured)[:, None]
             detours |= (warming & self._marks(self.warming))[:, None]
-            mishaps = mishaps._replace(schedule=designs, detours=detours)
+            hands = Detouring(hands, designs, detours)
+        if count := len(self.slipped):
+            sizes = np.zeros(self.size, np.float32)
+            sizes[self.slipped] = np.minimum(1, 1.5 * (1 - np.arange(count) / count))
+            each = jax.vmap(lambda key, size: draw_slips(key, space, horizon, size))
+            hands = Slipping(hands, each(keys, sizes))
         if task.marks_lost:
             lost &= self._marks(self.slipped, self.detoured)[:, None, None]
-            mishaps = mishaps._replace(lost=lost.reshape(self.size, horizon, *task.outcome_shape))
-        return mishaps
+            hands = Losing(hands, lost.reshape(self.size, horizon, *task.outcome_shape))
+        return hands
 
     def _marks(self, *rows: np.ndarray) -> Array:
         return jnp.asarray(np.isin(np.arange(self.size), np.concatenate(rows)))

@@ -1,0 +1,87 @@
+"""Where a training run gets its experiments."""
+
+import abc
+from collections.abc import Callable
+from pathlib import Path
+
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from jidad.display import Show
+from jidad.methods.catalogue import Settings
+from jidad.methods.objectives import Conditions, Objective
+from jidad.methods.progress import Spending
+from jidad.methods.recipes import Recipe
+from jidad.networks import Networks, Policy
+from jidad.optimisation.ascent import State
+from jidad.problem.history import Sample
+from jidad.problem.problem import Problem
+from jidad.problem.report import Report
+from jidad.problem.simulators import Environment
+from jidad.problem.targets import Wanted
+
+Stopped = Callable[[], object]  # whether the user has asked training to stop
+
+
+class Source(abc.ABC):
+    """Supplies the environment that the steps run on, and may improve it along the way.
+
+    The defaults suit an environment that is the simulator itself.
+
+    Attributes:
+        environment: what the next step is to run on, once `begin` has been called.
+        mesh: the devices that the steps are spread over.
+        calls: how calls of the simulator are being spent, if they are counted one by one.
+        aside: the seconds so far that are no part of the budget.
+        adjective: what the training bound is, if it is not of the simulator itself.
+    """
+
+    environment: Environment
+    mesh: Mesh | None = None
+    calls: Spending | None = None
+    aside = 0.0
+    adjective = ""
+
+    def suit(self, recipe: Recipe) -> Recipe:
+        """The default recipe as it suits this source."""
+        return recipe
+
+    @abc.abstractmethod
+    def open(
+        self,
+        settings: Settings,
+        wanted: Wanted,
+        saved: Spending | None,
+        folder: Callable[[], Path | None],
+        show: Show,
+    ) -> Report:
+        """The trial run. Asking for the `folder` sets aside any run that is being overwritten."""
+
+    def begin(self, problem: Problem, restore: Callable[[PyTree], PyTree] | None) -> None:  # noqa: B027
+        """Makes the environment; with `restore`, which fills in `weights`, from a checkpoint."""
+
+    def refresh(self, fraction: float, policy: Policy, stopped: Stopped) -> bool:
+        """Improves the environment, if that is due. It says whether anything was."""
+        return False
+
+    def finish(self, objective: Objective, networks: Networks, stopped: Stopped) -> Networks | None:
+        """The networks to keep once the budget is spent, or `None` if it was stopped."""
+        return networks
+
+    def explain_nan(self, objective: Objective, state: State, conditions: Conditions) -> None:  # noqa: B027
+        """Raises an error if the step from this state met a NaN of the simulator's making."""
+
+    @property
+    def reserve(self) -> float:
+        """The seconds that `finish` will take out of a budget of minutes."""
+        return 0.0
+
+    @property
+    def weights(self) -> PyTree:
+        """What a checkpoint must keep of the environment."""
+        return None
+
+    @property
+    def examples(self) -> Sample | None:
+        """Recent experiments, if a run cannot simulate its own to tell unusual ones by."""
+        return None

@@ -1,0 +1,157 @@
+"""The one scan, which simulates experiments for training, evaluation and calibration."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jidad.errors import JidadError, require_count
+from jidad.networks import Memory, Policy
+from jidad.problem.history import History, Sample, Theta
+from jidad.problem.model import JaxModel
+from jidad.problem.simulators import Environment
+from jidad.problem.spaces import DesignSpace
+from jidad.rollouts.experimenters import Chooser, Experimenter, Turn
+from jidad.runtime.sharding import gather_from, split_over
+
+
+class Trajectory(NamedTuple):
+    """One simulated experiment, with what the policy and the simulator carried through it."""
+
+    theta: Theta
+    history: History
+    seen: Array  # the outcomes, with NaN for those that were lost
+    memory: Memory  # the policy's, at the end
+    memories: Memory  # the policy's before each step, stacked
+    state: PyTree  # the simulator's, at the end
+    log_probs: Float[Array, " step"]  # of each design, under the noise with which it explored
+    own: Bool[Array, " step"]  # which designs were the policy's
+
+
+def trajectory(
+    key: PRNGKeyArray,
+    environment: Environment,
+    policy: Policy,
+    horizon: int,
+    *,
+    theta: Theta = None,
+    experimenter: Experimenter | None = None,
+    remat: bool = False,
+    smooth: bool = True,
+) -> Trajectory:
+    """`rollout`, with everything that it carries, and with designs and outcomes as single arrays.
+
+    Args:
+        key: the source of theta and of all noise.
+        environment: the prior and simulator.
+        policy: chooses the designs.
+        horizon: the number of steps, up to the policy's own horizon.
+        theta: parameters to use in place of a draw from the prior.
+        experimenter: carries the designs out; by default, exactly.
+        remat: whether a gradient recomputes each step instead of storing its insides.
+        smooth: whether a gradient passes through the simulator, if the task has one.
+    """
+    require_count("horizon", horizon)
+    if horizon > policy.task.horizon:
+        raise JidadError(
+            f"This policy has designs for {policy.task.horizon} steps, not {horizon}. "
+            f"Train one with horizon={horizon}."
+        )
+
+    def loop(body: Any, *given: Any) -> Any:
+        return jax.lax.scan(jax.checkpoint(body, prevent_cse=False) if remat else body, *given)
+
+    smooth = smooth and not policy.task.lacks_gradient
+    return take_turns(key, environment, policy, horizon, theta, experimenter, smooth, loop)
+
+
+def take_turns(
+    key: PRNGKeyArray,
+    environment: Environment,
+    policy: Chooser,
+    horizon: int,
+    theta: Theta = None,
+    experimenter: Experimenter | None = None,
+    smooth: bool = True,
+    loop: Callable[..., Any] = jax.lax.scan,
+) -> Trajectory:
+    keys, hands = jax.random.split(key, horizon + 4), experimenter or Experimenter()
+    theta_key, state_key, policy_key = keys[:3]
+    theta = environment.sample_theta(theta_key) if theta is None else theta
+
+    def advance(carry: tuple[Memory, PyTree], inputs: tuple[PRNGKeyArray, Array]) -> Any:
+        (memory, state), (key, step) = carry, inputs
+        design, *chosen = hands.choose(Turn(key, step, environment.design_space, policy, memory))
+        design = jnp.asarray(design, float)
+        # Where a score function or a policy gradient stands in, nothing need be differentiable.
+        used = design if smooth else jax.lax.stop_gradient(design)
+        outcome, state = environment.advance(key, theta, used, state)
+        outcome, seen = hands.read(step, outcome)
+        later = policy.observe(memory, design, seen)
+        return (later, state), (memory, History(design, outcome), *chosen)
+
+    start = policy.inform(policy.start(policy_key), theta), environment.reset(state_key, theta)
+    (memory, state), rows = loop(advance, start, (keys[4:], steps := jnp.arange(horizon)))
+    memories, history, *chosen = rows
+    _, seen = jax.vmap(hands.read)(steps, history.outcomes)
+    return Trajectory(theta, history, seen, memory, memories, state, *chosen)
+
+
+def replay(key: PRNGKeyArray, environment: Environment, theta: Theta, designs: Array) -> Array:
+    """The outcomes of given designs, with the noise that `trajectory` would draw from this key."""
+    script = _Script(environment.design_space, jnp.asarray(designs))
+    return take_turns(key, environment, script, len(designs), theta).seen
+
+
+def draw_slips(key: PRNGKeyArray, space: DesignSpace, horizon: int, size: Array | float) -> Array:
+    """`Slipping.slips` of a `size` from 0 to 1, for the trajectory that has this key."""
+    slip_key = jax.random.split(key, horizon + 4)[3]
+    return size * jax.random.uniform(slip_key, (horizon, 2, *space.shape), minval=-1.0)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "mesh"))
+def simulate(
+    key: PRNGKeyArray,
+    model: JaxModel,
+    policy: Policy,
+    count: int,
+    experimenters: Experimenter | None = None,
+    mesh: Mesh | None = None,
+) -> Sample:
+    """`count` experiments, each by its own row of `experimenters`, as they happened."""
+
+    def one(key: PRNGKeyArray, experimenter: Experimenter | None) -> Sample:
+        key, subset_key = jax.random.split(key)
+        path = trajectory(key, model, policy, policy.task.horizon, experimenter=experimenter)
+        inside = {
+            name: test(subset_key, path.theta, path.state) for name, test in model.subsets.items()
+        }
+        return Sample(path.theta, path.history, inside)
+
+    return gather_from(mesh, jax.vmap(one)(split_over(mesh, key, count), experimenters))
+
+
+class _Script(NamedTuple):
+    """Follows a list of designs. It stands in for a policy before there is a task to build one."""
+
+    space: DesignSpace
+    designs: Array
+
+    def start(self, key: PRNGKeyArray) -> Memory:
+        return Memory(jnp.zeros((), jnp.int32), self.space.origin(), None)
+
+    def inform(self, memory: Memory, known: Theta) -> Memory:
+        return memory
+
+    def design(self, memory: Memory) -> Array:
+        return self.designs[memory.step]
+
+    def intent(self, memory: Memory) -> Array:
+        return self.space.unconstrain(self.design(memory), memory.previous)
+
+    def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
+        return memory.after(design, None)

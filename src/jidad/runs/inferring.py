@@ -1,0 +1,63 @@
+"""The posterior of a live experiment, by the best way that its run has."""
+
+import jax
+import numpy as np
+
+from jidad.analysis import fitting
+from jidad.analysis.inference import Inference
+from jidad.analysis.posteriors import Posterior
+from jidad.errors import require_count, warn
+from jidad.networks import Networks
+from jidad.problem.history import History, Theta
+from jidad.problem.problem import Problem
+from jidad.runs import actions
+from jidad.runs.contents import Contents
+
+_DRAWS = {"network": 20_000, "prior": 200_000}
+_REFITS = 16  # that are kept
+
+
+class Inferrer:
+    """Makes one run's posteriors, and keeps the networks that it has had to refit."""
+
+    def __init__(self, run: Contents) -> None:
+        self._run, self._refits = run, dict[bytes, Networks]()
+
+    def __call__(
+        self, history: History, known: Theta, *, unfamiliar: bool, correct: bool, draws: int | None
+    ) -> Posterior:
+        if draws is not None:
+            require_count("draws", draws, least=2)
+        run, settings, networks = self._run, self._run.record.settings, self._run.networks
+        weighted = correct and run.model is not None and run.model.log_likelihood is not None
+        problem = Problem.without_code(run.record.task)
+        if weighted or unfamiliar or networks.posterior is None or run.problem.target.derived:
+            problem = run.problem_for(actions.INFER)  # which takes time, so only if code will run
+        how = Inference.best(problem, networks, settings.bound, correct)
+        if how.weight != "likelihood":
+            if unfamiliar and not actions.REFIT.lacks(problem.offers & run.offers):
+                networks = self._refit(problem, history, known)
+                how = Inference.best(problem, networks, settings.bound, correct)
+            elif len(history.designs) < settings.horizon and not settings.recipe.partial:
+                warn(
+                    f"Recipe {settings.recipe.name!r} trains on whole histories only, so this "
+                    "posterior of an unfinished one may be wrong. Use recipe 'fast' for posteriors "
+                    "along the way."
+                )
+        count = _DRAWS[how.proposal] if draws is None else draws
+        pool = None if run.model else run.stored.get("pool")
+        posterior = Posterior(run.key("posterior"), how, networks, history, count, pool, known)
+        if networks is not run.networks:
+            posterior.source += ", refitted for these designs"
+        return posterior
+
+    def _refit(self, problem: Problem, history: History, known: Theta) -> Networks:
+        """A refit serves every history with these designs, lost readings and known values."""
+        leaves = jax.tree.leaves((history.designs, np.isnan(history.outcomes), known))
+        name, kept = b"".join(leaf.tobytes() for leaf in leaves), self._refits
+        if name not in kept:
+            if len(kept) == _REFITS:
+                del kept[next(iter(kept))]
+            key = jax.random.fold_in(self._run.key("posterior"), 1)
+            kept[name] = fitting.refit_for(key, problem, self._run.networks, history, known)
+        return kept[name]
