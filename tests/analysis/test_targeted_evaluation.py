@@ -108,6 +108,11 @@ def test_naming_every_parameter_is_no_target(run):
         run.evaluate(target=["slop"])
 
 
+def test_nested_bounds_bracket_a_target_that_is_independent_of_the_nuisance():
+    options = {"estimator": "spce", "histories": 1024, "contrastive": 1000, "target": "slope"}
+    assert_brackets(jidad.evaluate(KEY, named, evenly(named), **options), about([0, 1]))
+
+
 @pytest.mark.slow
 def test_a_run_is_measured_for_its_own_target_or_another():
     blind = dataclasses.replace(named, log_likelihood=None)

@@ -55,7 +55,6 @@ def sloped(theta, design):
     return jnp.exp(theta["b"]) * (design - theta["a"])
 
 
-@slow
 def test_on_a_grid_the_live_rule_is_that_of_a_plain_calculation():
     a, b = np.linspace(-2, 2, 9), np.array([-0.5, 0.5, 1.5])
     shares = np.arange(1, 10) / 45, np.array([0.5, 0.3, 0.2])

@@ -34,12 +34,10 @@ def gained(run, count=1024):
     return spotlight_information(thetas[:, 1], history.designs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bound",
-    [
-        "barber-agakov",
-        *(pytest.param(b, marks=pytest.mark.slow) for b in ("infonce", "nwj", "slace", Tempered())),
-    ],
+    ["barber-agakov", "infonce", "nwj", "slace", Tempered()],
 )
 def test_each_bound_learns_to_adapt(bound):
     assert OPTIMAL > STATIC + 0.5
@@ -90,6 +88,11 @@ def test_the_first_plan_alone_finds_the_best_static_designs():
     assert abs(designs - BEST_DESIGN).max() < 0.5
 
 
+def test_the_default_recipe_learns_to_adapt():
+    assert STATIC + 0.25 < gained(train(recipe="fast", steps=800)) < OPTIMAL + 0.02
+
+
+@pytest.mark.slow
 def test_an_untrained_policy_follows_the_first_plan_despite_its_anchors():
     recipe = jidad.fast_recipe(bump, 2).replace(learning_rate=1e-9)
     run = jidad.train(bump, 2, steps=1, recipe=recipe, progress=False)

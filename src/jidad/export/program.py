@@ -9,7 +9,7 @@ _PACKAGE = "jidad."
 def python_program() -> bytes:
     """The template, in which definitions stand in place of its imports from the library."""
     lines, statements = _parsed("jidad.export.templates.jidad_policy")
-    imports: set[str] = set()
+    imports: set[str] = set()  # of other packages
     copied: dict[tuple[str, int], str] = {}
 
     def copy(module: str, name: str) -> None:
@@ -18,8 +18,11 @@ def python_program() -> bytes:
         found = next((one for one in body if name in _names_bound(one)), None)
         if isinstance(found, ast.ImportFrom) and _is_ours(found):
             copy(found.module or "", name)
-        elif isinstance(found, ast.Import | ast.ImportFrom):
+        elif isinstance(found, ast.Import):
             imports.add(ast.unparse(found))
+        elif isinstance(found, ast.ImportFrom):
+            known = any(name in _names_bound(one) for one in statements)
+            imports.update([] if known else [f"from {found.module} import {name}"])
         elif found is not None and (place := (module, found.lineno)) not in copied:
             copied[place] = ""
             for used in (one.id for one in ast.walk(found) if isinstance(one, ast.Name)):

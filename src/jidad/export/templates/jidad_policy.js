@@ -9,7 +9,8 @@
 
 const LARGEST = 3.4028234e38;
 const TURN = 2 * Math.PI;
-const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+const NUMBER = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
+const GROUPED = /^[+-]?[1-9]\d{0,2},\d{3}$/; // a comma that may mark decimals or thousands
 const ANSWERS = [/^(no?|false)$/i, /^(y|yes|true)$/i];
 
 /** Input that cannot be used. `column` is the one at fault, if any, and `reason` says why. */
@@ -215,7 +216,8 @@ export class Posterior {
 /** The index of the label that a text names, or -1. Case counts only where it tells two apart. */
 export function labelIndex({ labels }, text) {
   if (labels.includes(text)) return labels.indexOf(text);
-  const alike = labels.filter((label) => label.trim().toLowerCase() === text.trim().toLowerCase());
+  const words = [text, text.trim().replace(/^'/, "")].map((word) => plain(word).toLowerCase());
+  const alike = labels.filter((label) => words.includes(plain(label).toLowerCase()));
   return alike.length === 1 ? labels.indexOf(alike[0]) : -1;
 }
 
@@ -227,6 +229,16 @@ export function cautions({ known, known_range: ranges = [] }, values) {
     const range = `about ${+low.toPrecision(3)} to ${+high.toPrecision(3)}`;
     return `${known[i].name} is ${values[i]}, outside the range that the run was trained on, ${range}. Check its unit.`;
   });
+}
+
+/** Without spaces around it, and with the minus sign and full-width forms as plain characters. */
+function plain(text) {
+  const narrow = (wide) => String.fromCharCode(wide.charCodeAt(0) - 0xfee0);
+  return text
+    .normalize()
+    .trim()
+    .replace(/\u2212/g, "-")
+    .replace(/[\uff01-\uff5e]/g, narrow);
 }
 
 async function download(folder, name) {
@@ -281,11 +293,14 @@ function number(column, cell) {
   const { labels, values } = column;
   if (typeof cell === "string") {
     if (labelIndex(column, cell) >= 0) return labelIndex(column, cell);
-    const answer = ANSWERS.findIndex((pattern) => pattern.test(cell.trim()));
-    if (`${values}` === "0,1" && answer >= 0) return answer;
+    const text = plain(cell);
+    const answer = ANSWERS.findIndex((pattern) => pattern.test(text));
+    const truth = !labels.length && /^(true|false)$/i.test(text);
+    if ((`${values}` === "0,1" || truth) && answer >= 0) return answer;
+    if (GROUPED.test(text)) throw new Refusal(`"${text}" is ambiguous. Use a point`, column);
     // A model's own number may stand for its label, unless a label could be taken for one.
     const coded = values.length && !labels.some((label) => NUMBER.test(label.trim()));
-    if (NUMBER.test(cell.trim()) && (coded || !labels.length)) return Number(cell);
+    if (NUMBER.test(text) && (coded || !labels.length)) return Number(text.replace(",", "."));
   } else if (["number", "boolean"].includes(typeof cell)) {
     const [value, index] = [Number(cell), labelIndex(column, String(cell))];
     if (index >= 0 && index !== value && value in labels) {
@@ -299,7 +314,7 @@ function number(column, cell) {
 }
 
 function reading(column, cell, takesLost) {
-  const text = typeof cell === "string" && labelIndex(column, cell) < 0 ? cell.trim() : "";
+  const text = typeof cell === "string" && labelIndex(column, cell) < 0 ? plain(cell) : "";
   if (cell === null || /^(#?n\/?a|lost|missing|\.)$/i.test(text)) {
     if (takesLost) return Number.NaN;
     throw new Refusal("this run was not trained with lost readings. Measure it again", column);
