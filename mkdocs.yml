@@ -20,6 +20,7 @@ nav:
   - Train and judge a policy:
       - Methods and budgets: methods.md
       - Evaluation and posteriors: evaluation.md
+      - What combines with what: combinations.md
       - Scaling: scaling.md
   - Use a policy:
       - Running an experiment: experiment.md

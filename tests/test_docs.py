@@ -1,6 +1,9 @@
 """The manual's examples run, at a small budget, and its tables and names are current."""
 
+import ast
+import functools
 import json
+import pkgutil
 import re
 import subprocess
 import sys
@@ -56,6 +59,71 @@ def test_links_lead_somewhere():
             assert (path.parent / link).exists(), f"{path.name}: {link}"
 
 
+def quoted():
+    """Each page's name, with each piece of code in its prose."""
+    for path, text in PAGES.items():
+        prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+        yield from ((path.name, code) for code in re.findall(r"`([^`]+)`", prose))
+
+
+SOURCE = ROOT / "src" / "jidad"
+
+
+def test_the_paths_that_pages_name_exist():
+    for page, code in quoted():
+        for path in re.findall(r"(?<![\w/.:-])(\w+/[\w/.-]*)", code):
+            first = path.partition("/")[0]
+            homes = [home for home in (ROOT, SOURCE) if (home / first).is_dir()]
+            if first != "runs" or path.endswith(".py"):  # which is also where examples save
+                ours = (homes and first != "site") or path.endswith(".py")
+                assert not ours or any((h / path).exists() for h in homes), f"{page}: {path}"
+
+
+@functools.cache
+def defined():
+    """Every name that the source gives to anything."""
+    names = set()
+    for path in SOURCE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            names |= {getattr(node, part, None) for part in ("name", "id", "attr", "arg")}
+    return names
+
+
+def has(owner, name):
+    fields = (getattr(base, "__annotations__", {}) for base in getattr(owner, "__mro__", ()))
+    return hasattr(owner, name) or any(name in names for names in fields)
+
+
+def test_the_attributes_that_pages_name_exist(run):
+    live = run.start()
+    owners = {name: getattr(jidad, name) for name in jidad.__all__}
+    owners |= {"jidad": jidad, "nn": jidad.networks, "run": run, "batch": jidad.Batch}
+    owners |= {"experiment": live, "posterior": jidad.Posterior, "networks": run.networks}
+    owners |= {m.name: m.name for m in pkgutil.iter_modules([SOURCE]) if m.name not in owners}
+    for page, code in quoted():
+        for first, rest in re.findall(r"(?<![\w./-])(\w+)((?:\.\w+)+)", code):
+            if first in owners and not re.search(r"\.(py|json|onnx|md|csv)$", rest):
+                owner, (*inner, last) = owners[first], rest.split(".")[1:]
+                if isinstance(owner, str):
+                    owner = pkgutil.resolve_name(f"jidad.{owner}")
+                assert has(functools.reduce(getattr, inner, owner), last), f"{page}: {code}"
+
+
+def test_the_parts_that_tables_list_exist():
+    composing, architecture = (
+        PAGES[ROOT / "docs" / f"{n}.md"] for n in ("composing", "architecture")
+    )
+    rows = composing.partition("| Part | Holds |")[2].partition("\n\n")[0]
+    parts = re.findall(r"`(\w+)", "".join(re.findall(r"(?m)^\|[^|]*", rows)))
+    assert parts and [part for part in parts if not has(jidad.Batch, part)] == []
+    homes = re.findall(r"(?m)^\| `(\w+)` \| `([\w/]+\.py)`", architecture)
+    assert homes and all(
+        f"class {name}" in (SOURCE / path).read_text("utf-8") for name, path in homes
+    )
+    names = re.findall(r"`([A-Z_]\w+)`", architecture)
+    assert set(names) <= defined()
+
+
 def test_every_page_is_in_the_readme_and_the_rendered_manual():
     navigation = (ROOT / "mkdocs.yml").read_text("utf-8")
     for path in ROOT.glob("docs/*.md"):
@@ -64,7 +132,7 @@ def test_every_page_is_in_the_readme_and_the_rendered_manual():
 
 
 def test_the_reference_lists_every_public_name():
-    for module in (jidad, jidad.bounds, jidad.models, jidad.plots):
+    for module in (jidad, jidad.bounds, jidad.gradients, jidad.models, jidad.plots):
         for name in module.__all__:
             assert getattr(module, name) and f"`{name}`" in PAGES[ROOT / "docs" / "reference.md"]
 

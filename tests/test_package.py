@@ -48,7 +48,7 @@ def members(kind):
 
 
 def interface():
-    for module in (jidad, jidad.bounds, jidad.models, jidad.networks, jidad.plots):
+    for module in (jidad, jidad.bounds, jidad.gradients, jidad.models, jidad.networks, jidad.plots):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             if not inspect.isclass(value):

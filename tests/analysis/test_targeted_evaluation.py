@@ -140,7 +140,7 @@ def test_a_run_is_measured_for_its_own_target_or_another():
     assert -0.03 - 4 * derived.lower_se < derived.lower - about([1, 1]) < 4 * derived.lower_se
     assert derived.upper == pytest.approx(np.log(29) / 2, abs=4 * derived.upper_se)
     assert derived.target == "end" and "that of all the parameters" in str(derived)
-    with pytest.raises(jidad.JidadError, match="cannot separate the target, end"):
+    with pytest.raises(jidad.JidadError, match="cannot separate the target"):
         scored(target=end)
 
 

@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jidad
-from jidad.checks.simulators import simulator_of
+from jidad.checks.trial import try_model
 from jidad.models.catalogue import BUILT_IN, HORIZONS
 from toys import TINY, gain
 
@@ -126,12 +126,12 @@ QUICK = {"rounded", "step"}
 @pytest.mark.parametrize("case", [c if c in QUICK else pytest.param(c, marks=slow) for c in CASES])
 def test_each_element_gets_a_gradient_that_is_sound(case):
     given, expected, words = CASES[case]
-    report = simulator_of(given).trial(3)
-    assert (report.task.lacks_gradient, report.task.explored) == expected
-    assert bool(report.notes) == (expected != SMOOTH and case != "declared")
-    assert len(report.cautions) == bool(words)
+    task, _, slopes, _ = try_model(given, 3)
+    assert (task.lacks_gradient, task.explored) == expected
+    assert bool(slopes.notes) == (expected != SMOOTH and case != "declared")
+    assert len(slopes.cautions) == bool(words)
     if words:
-        assert re.search(words, report.cautions[0])
+        assert re.search(words, slopes.cautions[0])
 
 
 @slow

@@ -25,7 +25,7 @@ def test_a_replanned_experiment_goes_on_past_its_horizon_in_the_same_file(run, t
     assert again.posterior().sd()["slope"] == pytest.approx(sd, rel=0.2)
     with pytest.raises(jidad.JidadError, match="serves no other"):
         jidad.load(out).start(jidad.History([2.5, 3.0], [2.0, 1.0]))
-    with pytest.raises(jidad.JidadError, match="cannot be judged"):
+    with pytest.raises(jidad.JidadError, match="was replanned"):
         jidad.load(out, bump).evaluate()
 
 
