@@ -74,6 +74,7 @@ def _box(simulate=lambda rng, theta, x: rng.normal(theta["a"] * x), **more):
     )
 
 
+@pytest.mark.slow
 def test_an_overwrite_that_is_refused_leaves_the_run_and_its_calls(tmp_path):
     def contents():
         files = (path for path in tmp_path.rglob("*") if path.is_file() and path.name != ".lock")

@@ -120,13 +120,12 @@ def test_an_unfinished_run_of_format_1_resumes_to_where_it_would_have_gone(tmp_p
     assert live.ask() == pytest.approx(expected["second"], rel=1e-3)
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "model", "options", "known", "outcome"),
     [
         ("unfinished-2", originals.quiz, originals.QUIZ, {"age": 30}, True),
-        pytest.param(
-            "unfinished-2-black-box", originals.decay, originals.DECAY, None, 0.4, marks=slow
-        ),
+        ("unfinished-2-black-box", originals.decay, originals.DECAY, None, 0.4),
     ],
 )
 def test_an_unfinished_run_of_format_2_resumes_to_where_it_would_have_gone(

@@ -1,6 +1,7 @@
 """`jidad_policy.py` as one file: its template, with a copy of whatever it imports from jidad."""
 
 import ast
+import functools
 import importlib.resources
 
 _PACKAGE = "jidad."
@@ -43,6 +44,7 @@ def python_program() -> bytes:
     return ("\n\n\n".join(parts) + "\n").encode()
 
 
+@functools.cache
 def _parsed(module: str) -> tuple[list[str], list[ast.stmt]]:
     path = module.removeprefix(_PACKAGE).replace(".", "/") + ".py"
     text = (importlib.resources.files("jidad") / path).read_text("utf-8")
