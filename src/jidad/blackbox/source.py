@@ -30,6 +30,7 @@ from jidad.methods.progress import Spending
 from jidad.methods.recipes import Recipe
 from jidad.methods.sources import Source, Stopped
 from jidad.networks import Networks, Policy
+from jidad.optimisation.ascent import State
 from jidad.optimisation.budgets import Budget
 from jidad.problem.coordinates import fit_coordinates
 from jidad.problem.history import Sample
@@ -109,11 +110,11 @@ class Emulation(Source):
         if not restore:
             self._learn(0)
 
-    def refresh(self, fraction: float, policy: Policy, stopped: Stopped) -> bool:
+    def refresh(self, fraction: float, state: State, stopped: Stopped) -> bool:
         """The next round: calls where the policy goes, and an emulator that has learnt of them."""
         self._fraction, index = fraction, self.calls.rounds
         due = index < len(_ROUNDS) - 1 and 1 > fraction >= _ROUNDS[index][0]
-        if due and self._collect(index, policy, stopped):
+        if due and self._collect(index, state.networks.policy, stopped):
             self._learn(index)
         return due
 

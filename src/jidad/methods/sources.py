@@ -12,7 +12,7 @@ from jidad.methods.catalogue import Settings
 from jidad.methods.objectives import Conditions, Objective
 from jidad.methods.progress import Spending
 from jidad.methods.recipes import Recipe
-from jidad.networks import Networks, Policy
+from jidad.networks import Networks
 from jidad.optimisation.ascent import State
 from jidad.problem.history import Sample
 from jidad.problem.problem import Problem
@@ -60,7 +60,7 @@ class Source(abc.ABC):
     def begin(self, problem: Problem, restore: Callable[[PyTree], PyTree] | None) -> None:  # noqa: B027
         """Makes the environment; with `restore`, which fills in `weights`, from a checkpoint."""
 
-    def refresh(self, fraction: float, policy: Policy, stopped: Stopped) -> bool:
+    def refresh(self, fraction: float, state: State, stopped: Stopped) -> bool:
         """Improves the environment, if that is due. It says whether anything was."""
         return False
 

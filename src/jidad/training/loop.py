@@ -76,7 +76,7 @@ class Loop:
             if self.saver.due(now, progress.fraction, bool(budget.minutes)):
                 self.saver.begin(self._snapshot())
             if progress.current is None:
-                if source.refresh(progress.fraction, supervisor.state.networks.policy, received):
+                if source.refresh(progress.fraction, supervisor.state, received):
                     supervisor.forget_best()
                     continue
                 reserve = source.reserve + _LAST_SAVE_SECONDS * bool(self.saver.folder)
