@@ -158,11 +158,8 @@ def compare(
             use.require(offers)
 
     calls: dict[str, Any] = {"simulations": simulations, "workers": workers}
-    optional = {
-        name: value for name, value in (calls | {"target": target}).items() if value is not None
-    }
-    budget: dict[str, Any] = {"minutes": minutes, "steps": steps, "progress": progress}
-    alike = functools.partial(train, model, horizon, seed=seed, **budget, **optional)
+    options: dict[str, Any] = {"minutes": minutes, "steps": steps, "progress": progress, **calls}
+    alike = functools.partial(train, model, horizon, seed=seed, target=target, **options)
     runs = {method: alike(method=method) for method in methods}
     if by_default and "likelihood" in model.offers:
         # The others have trained on this model, so a refusal can only be the greedy rule's own.
