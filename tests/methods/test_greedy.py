@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import jidad
+from jidad.beliefs.listings import list_designs
 from jidad.errors import JidadError
 from jidad.methods import greedy
-from jidad.methods.listings import list_designs
 
 slow = pytest.mark.slow
 LEVELS = np.linspace(-3, 3, 13)

@@ -45,7 +45,7 @@ def moment_matched(coordinates: Coordinates, z: Zs) -> Mixture:
         seen = jnp.log1p((z[:, size:, None] == values).sum(axis=0)).astype(z.dtype)
         exists = values < np.array(counts)[:, None]
         log_odds = jax.nn.log_softmax(jnp.where(exists, seen, -1e4), axis=1)[..., None]
-    return _assembled(jnp.zeros(1, z.dtype), mean[None], factor[None], log_odds)
+    return assembled(jnp.zeros(1, z.dtype), mean[None], factor[None], log_odds)
 
 
 def conditioned(mixture: Mixture, places: tuple[int, ...], z: Z) -> Mixture:
@@ -75,7 +75,7 @@ def conditioned(mixture: Mixture, places: tuple[int, ...], z: Z) -> Mixture:
         return log_mass, mean[free] - shift, triangle
 
     log_masses, means, factors = jax.vmap(given)(means, factors)
-    return _assembled(jax.nn.log_softmax(log_weights + log_masses), means, factors, log_odds)
+    return assembled(jax.nn.log_softmax(log_weights + log_masses), means, factors, log_odds)
 
 
 def _least_squares(matrix: Array, wanted: Array) -> tuple[Array, Array, Array]:
@@ -109,7 +109,7 @@ def _factors(mixture: Mixture) -> Float[Array, "components size size"]:
     return jnp.exp(mixture.log_precisions).T[:, :, None] * unit
 
 
-def _assembled(log_weights: Array, means: Array, factors: Array, log_odds: Array | None) -> Mixture:
+def assembled(log_weights: Array, means: Array, factors: Array, log_odds: Array | None) -> Mixture:
     """A `Mixture` from upper triangular whitening matrices, with components leading."""
     components, size = means.shape
     diagonal = jnp.diagonal(factors, axis1=1, axis2=2)

@@ -16,12 +16,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.analysis.belief_heads import AnyHead
 from jidad.analysis.conditioning import moment_matched, nuisance_proposal
 from jidad.analysis.elementary import QUICKER
 from jidad.analysis.proposals import defensive_log_ratios, defensive_sample
 from jidad.bounds import Values
-from jidad.networks.bundle import Head
-from jidad.networks.reader import informed, memory_after
 from jidad.problem.coordinates import Zs
 from jidad.problem.history import History, Theta
 from jidad.problem.likelihoods import log_likelihoods
@@ -56,13 +55,14 @@ class Row(NamedTuple):
     steps: Array  # how many of them count
     summary: Any = None
     posterior: Any = None
+    prior: Any = None  # the posterior before any outcome
     proposal: Any = None
 
 
 Score = Callable[["Contrast", Any, Row, Theta], Array]  # the second argument is a `Head`
 
 
-def by_likelihood(how: "Contrast", head: Head | None, row: Row, thetas: Theta) -> Array:
+def by_likelihood(how: "Contrast", head: AnyHead | None, row: Row, thetas: Theta) -> Array:
     model, substitutes = how.problem.likelihood, QUICKER if how.one_core else None
     return log_likelihoods(model, row.history, thetas, None, row.steps, substitutes)
 
@@ -77,11 +77,10 @@ def by_posterior(how: "Contrast", head: Any, row: Row, thetas: Theta) -> Array:
     if {"density", "all of theta"} <= problem.offers:
         return row.posterior.log_probs(z) - problem.task.coordinates.log_priors(problem.model, z)
     # Any critic gives a valid bound, and the posterior before any outcome is the learnt prior.
-    start = informed(problem.task, head.reader.start(), row.theta)
-    return row.posterior.log_probs(z) - head.posterior(head.reader.summarise(start)).log_probs(z)
+    return row.posterior.log_probs(z) - row.prior.log_probs(z)
 
 
-def by_nothing(how: "Contrast", head: Head | None, row: Row, thetas: Theta) -> Array:
+def by_nothing(how: "Contrast", head: AnyHead | None, row: Row, thetas: Theta) -> Array:
     """With a target held, this bounds the prior's log density of its value."""
     return jnp.zeros(len(jax.tree.leaves(thetas)[0]))
 
@@ -176,7 +175,7 @@ class Contrast:
 def contrast(
     key: PRNGKeyArray,
     how: Contrast,
-    head: Head | None,
+    head: AnyHead | None,
     theta: Theta,
     history: History,
     count: Array,
@@ -200,11 +199,9 @@ def contrast(
 
     def read(theta: Theta, history: History) -> Row:
         row = Row(theta, history, steps)
-        if head is not None and head.reader is not None:
-            summary = head.reader.summarise(memory_after(steps, *head.reader.read(history, theta)))
-            row = row._replace(
-                summary=summary, posterior=head.posterior and head.posterior(summary)
-            )
+        if head is not None:
+            summary, posterior = head.read(history, steps, theta)
+            row = Row(theta, history, steps, summary, posterior, head.read(history, 0, theta)[1])
         return row._replace(proposal=how.draws.prepare(problem, row))
 
     def own(row: Row) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ def measure(
 ) -> Estimate:
     """`evaluate`, on a problem."""
     require_choice("estimator", estimator, ["auto", *ESTIMATORS])
-    horizon, slow = problem.task.horizon, networks.policy.searches
+    horizon, slow = problem.task.horizon, networks.policy.needs_code
     histories = usual_histories(networks.policy) if histories is None else histories
     require_count("histories", histories, least=2)
     require_count("contrastive", 1 if contrastive is None else contrastive)
@@ -141,7 +141,7 @@ def _estimate(
     if automatic := chosen is None and count is None:
         chosen, estimate = _bracket(key, scoring, histories)
     else:
-        chosen = chosen or (exact[-1] if scoring.networks.posterior is not None else exact[0])
+        chosen = chosen or (exact[-1] if scoring.has_posterior else exact[0])
         estimate = chosen.measure(key, scoring, scoring.cases(histories, count or chosen.count))
     loose = automatic and not estimate.width < _TIGHT
     if estimate.target and (loose or not math.isfinite(estimate.lower)):
@@ -173,7 +173,7 @@ def _by_critic(
         return chosen, estimate
     # No target holds more than all of theta, and sNMC is an upper bound whatever the draws.
     whole = dataclasses.replace(scoring, problem=asking(problem, None))
-    adaptive = SACE.suits(whole.problem) and whole.networks.posterior is not None
+    adaptive = SACE.suits(whole.problem) and whole.has_posterior
     upper, enough = (SACE, 2000) if adaptive else (SPCE, 20_000)
     above = upper.measure(key, whole, whole.cases(histories, count or enough))
     if above.upper is None:
@@ -215,9 +215,9 @@ def _bracket(key: PRNGKeyArray, scoring: Scoring, histories: int) -> tuple[Estim
     def attempts() -> Iterator[tuple[Estimator, int, bool]]:
         if SPCE.suits(problem):
             yield SPCE, 20_000, False
-            if not SACE.suits(problem) or scoring.networks.policy.searches:
+            if not SACE.suits(problem) or scoring.networks.policy.needs_code:
                 yield SPCE, 500_000, True
-        if scoring.networks.posterior is not None:
+        if scoring.has_posterior:
             yield from ((SACE, count, False) for count in (2000, 8000, 32_000))
         scoring.fit(Whole(problem.task.coordinates))
         yield from ((SACE, count, count > 100_000) for count in (2000, 8000, 32_000, 128_000))

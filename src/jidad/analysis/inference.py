@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jidad.analysis.belief_heads import as_mixture, evidence_of
 from jidad.analysis.marginals import JointDraws
 from jidad.analysis.proposals import defensive_log_ratios, defensive_sample
+from jidad.beliefs import sampling
+from jidad.emulation.likelihood import Likelihood
 from jidad.errors import JidadError
 from jidad.networks import Mixture, Networks
 from jidad.networks.bundle import Head
-from jidad.networks.reader import memory_after
 from jidad.problem.coordinates import Coordinates, Zs
 from jidad.problem.history import History, Theta
 from jidad.problem.likelihoods import log_likelihoods
@@ -25,6 +27,7 @@ from jidad.problem.targets import Derived
 from jidad.runtime.compiling import jit
 
 _NEVER = -1e4  # a log probability; the mixture multiplies it by zero, so it cannot be infinite
+_WEIGHTS = {"likelihood": "likelihood", "learnt": "learnt likelihood"}
 _FROM_PRIOR = Use(
     "A run that learnt no posterior", ("separable",), "Or train with bound 'barber-agakov'."
 )
@@ -50,8 +53,8 @@ class Inference:
 
     Attributes:
         problem: has the model and the target's function, if the run does.
-        proposal: "network" or "prior".
-        weight: "likelihood", "infonce" or "nwj"; or `None` to trust the network.
+        proposal: "network", "prior", or "belief" for draws that close in by the run's likelihood.
+        weight: "likelihood", "learnt", "infonce" or "nwj"; or `None` to trust the network.
         caveat: why a better way could not be used.
     """
 
@@ -61,9 +64,19 @@ class Inference:
     caveat: str = ""
 
     @staticmethod
-    def best(problem: Problem, networks: Networks, bound: str, correct: bool) -> "Inference":
-        """The most exact way that a run has; unless `correct`, one that spares the likelihood."""
+    def best(
+        problem: Problem, networks: Networks, bound: str, correct: bool, by_belief: bool = False
+    ) -> "Inference":
+        """The most exact way that a run has; unless `correct`, one that spares the likelihood.
+
+        `by_belief` is for histories on which a learnt likelihood does better than the network.
+        """
         exact = correct and "likelihood" in problem.offers
+        if networks.policy.likelihood or (by_belief and correct):
+            stated = exact or networks.policy.needs_code
+            if stated:
+                _BY_LIKELIHOOD.require(problem.offers)
+            return Inference(problem, "belief", "likelihood" if stated else "learnt")
         if networks.posterior is not None:
             exact = exact and "density" in problem.offers
             return Inference(problem, "network", "likelihood" if exact else None)
@@ -80,6 +93,8 @@ class Inference:
             return self
         lost = lost.reshape(len(lost), -1)
         partly = (lost.any(axis=1) & ~lost.all(axis=1)).any()
+        if self.proposal == "belief" and not (partly and networks.policy.needs_code):
+            return dataclasses.replace(self, weight="learnt") if partly else self
         if (
             self.weight == "likelihood"
             and "independent steps" in self.problem.offers
@@ -102,7 +117,7 @@ class Inference:
 
     def __str__(self) -> str:
         source = "the learnt posterior" if self.proposal == "network" else "the prior"
-        weight = "likelihood" if self.weight == "likelihood" else "critic"
+        weight = _WEIGHTS.get(self.weight or "", "critic")
         source = f"{source}, weighted by the {weight}" if self.weight else source
         return f"{source} ({self.caveat})" if self.caveat else source
 
@@ -137,6 +152,10 @@ def draw(
     log_ratios: Array | float = 0.0
     if how.proposal == "prior":
         z = coordinates.sample_prior(key, problem.model, count) if pool is None else pool
+    elif how.proposal == "belief":
+        mixture = _levelled(coordinates, _closed_in(networks, evidence))
+        z, _ = mixture.sample(key, count)
+        log_ratios = _log_priors(how, networks, evidence, z) - mixture.log_probs(z)
     elif how.weight is None:
         z, log_ratios = _learnt(key, coordinates, _mixture(whole, evidence), count)
     else:
@@ -144,9 +163,15 @@ def draw(
         z = defensive_sample(key, problem.model, coordinates, mixture, count)
         log_ratios = defensive_log_ratios(problem.model, coordinates, mixture, z)
     log_weights = jnp.where(
-        log_ratios > -jnp.inf, log_ratios + _log_factors(how, whole, evidence, z), -jnp.inf
+        log_ratios > -jnp.inf, log_ratios + _log_factors(how, networks, evidence, z), -jnp.inf
     )
     drawn = [Weighted(jax.vmap(coordinates.decode)(z), log_weights)]
+    if how.proposal == "belief":
+        if problem.target.derived and not isinstance(problem.target, Derived):
+            likelihood, own = _likelihood(networks), problem.target.coordinates
+            aimed = likelihood.aim(z.T, evidence_of(likelihood, *evidence).known).T
+            drawn.append(Weighted(jax.vmap(own.decode)(aimed), log_weights))
+        return drawn
     from_theta = isinstance(problem.target, Derived) or (
         problem.target.picks and how.weight == "likelihood"
     )
@@ -189,6 +214,11 @@ def log_densities(
     if how.weight is None:
         densities = _mixture(head, evidence).log_probs(z)
         densities -= jax.vmap(coordinates.log_jacobian)(z)
+    elif how.proposal == "belief":
+        densities = _log_priors(how, networks, evidence, z) - log_normaliser
+        densities += _log_factors(how, networks, evidence, z) - jax.vmap(coordinates.log_jacobian)(
+            z
+        )
     elif "density" not in problem.offers:
         raise JidadError(
             "This posterior is the prior times a critic or likelihood, so its density needs the "
@@ -197,7 +227,7 @@ def log_densities(
     else:
         # NWJ's optimal critic is 1 + log posterior - log prior, with nothing left to normalise.
         constant = 1.0 if how.weight == "nwj" else log_normaliser
-        factors = _log_factors(how, head, evidence, z)
+        factors = _log_factors(how, networks, evidence, z)
         densities = jax.vmap(problem.model.log_prior)(typed) + factors - constant
     # Casting has moved a value that lies between two categories onto one of them.
     checked = coordinates.assemble(lambda block: block.of(thetas if block.discrete else typed))
@@ -205,8 +235,29 @@ def log_densities(
 
 
 def _mixture(head: Head, evidence: Evidence) -> Mixture:
-    assert head.posterior is not None
-    return head.posterior(_summary(head, evidence))
+    _, mixture = head.read(*evidence)
+    assert mixture is not None
+    return mixture
+
+
+def _likelihood(networks: Networks) -> Likelihood:
+    assert networks.likelihood is not None
+    return networks.likelihood
+
+
+def _closed_in(networks: Networks, evidence: Evidence) -> Mixture:
+    """A proposal that covers the posterior, by the run's likelihood."""
+    likelihood = _likelihood(networks)
+    source = sampling.closed_in(likelihood, evidence_of(likelihood, *evidence)).following
+    return as_mixture(source, likelihood.task.coordinates)
+
+
+def _log_priors(how: Inference, networks: Networks, evidence: Evidence, z: Zs) -> Array:
+    """The model's own if it is at hand, and otherwise the learnt one."""
+    if "density" in how.problem.offers:
+        return how.problem.task.coordinates.log_priors(how.problem.model, z)
+    likelihood = _likelihood(networks)
+    return likelihood.prior.log_probs(z.T, evidence_of(likelihood, *evidence).known)
 
 
 def _learnt(
@@ -241,13 +292,7 @@ def _levelled(coordinates: Coordinates, mixture: Mixture) -> Mixture:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *map(given, range(rivals)))
 
 
-def _summary(head: Head, evidence: Evidence) -> Array:
-    assert head.reader is not None
-    memories = head.reader.read(evidence.history, evidence.known)
-    return head.reader.summarise(memory_after(evidence.steps, *memories))
-
-
-def _log_factors(how: Inference, head: Head, evidence: Evidence, z: Zs) -> Array:
+def _log_factors(how: Inference, networks: Networks, evidence: Evidence, z: Zs) -> Array:
     """What multiplies the prior to give the posterior, up to a constant."""
     history, steps, known = evidence
     if how.weight is None or not len(history.designs):
@@ -255,5 +300,10 @@ def _log_factors(how: Inference, head: Head, evidence: Evidence, z: Zs) -> Array
     if how.weight == "likelihood":
         thetas = jax.vmap(how.problem.task.coordinates.decode)(z)
         return log_likelihoods(how.problem.likelihood, history, thetas, known, steps)
+    if how.weight == "learnt":
+        likelihood = _likelihood(networks)
+        fits = sampling.log_likelihoods(likelihood, evidence_of(likelihood, *evidence), z.T)
+        return likelihood.power * fits
+    head = networks.heads[0]
     assert head.critic is not None
-    return head.critic(_summary(head, evidence)[None], z)[0]
+    return head.critic(head.read(*evidence)[0][None], z)[0]

@@ -275,7 +275,7 @@ class Posterior:
         size = float(1 / (weights**2).sum())
         self.effective_sample_size = size if self._how.weight or conditions else None
         if self.effective_sample_size is not None and size < LOW_SAMPLE_SIZE:
-            remedy = ", or train with bound 'barber-agakov'" * (self._how.proposal != "network")
+            remedy = ", or train with bound 'barber-agakov'" * (self._how.proposal == "prior")
             warn(
                 f"The posterior's effective sample size is only {size:.0f} of {len(weights):,} "
                 f"draws, so its intervals are rough. Check the history, ask for more draws{remedy}."

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jidad.analysis.belief_heads import AnyHead, BeliefHead
 from jidad.analysis.contrasts import (
     BLOCK,
     CHUNK,
@@ -21,10 +22,10 @@ from jidad.analysis.contrasts import (
     by_likelihood,
     contrast,
 )
-from jidad.analysis.fitting import fit_posterior
+from jidad.analysis.fitting import FITTING, fit_posterior
 from jidad.errors import ModelError
 from jidad.networks import Networks
-from jidad.networks.bundle import Head, head_for
+from jidad.networks.bundle import head_for
 from jidad.problem.history import Sample, Theta
 from jidad.problem.problem import Problem
 from jidad.problem.targets import Target
@@ -79,15 +80,25 @@ class Scoring:
             self._sample(len(inside) + needed - int(inside.sum()))
         return Cases(jax.tree.map(lambda leaf: leaf[inside], sample), histories, count, True)
 
-    def head(self, target: Target, critic_will_do: bool = False) -> Head:
+    def head(self, target: Target, critic_will_do: bool = False) -> AnyHead:
         """The head for a target, which is fitted first if it lacks a posterior."""
         head = head_for(self.networks, target)
-        if not (head.posterior or (head.critic and critic_will_do)):
+        ready = head.posterior or (head.critic and critic_will_do)
+        stuck = not ready and FITTING.lacks(self.problem.offers)
+        if self.networks.likelihood and (self.networks.policy.likelihood or stuck):
+            return BeliefHead(self.networks.likelihood, target)
+        if not ready:
             self.fit(target)
         return head_for(self.networks, target)
 
+    @property
+    def has_posterior(self) -> bool:
+        return self.networks.posterior is not None or self.networks.policy.likelihood is not None
+
     def fit(self, target: Target) -> None:
         designs, policy = None, self.networks.policy
+        if policy.likelihood:  # its posteriors need no network
+            return
         if policy.searches:
             # Searching is too slow to learn from, but its designs can be tried on other thetas.
             given = jax.random.fold_in(self.fit_key, 1), policy, self._size, self.mesh
@@ -97,7 +108,7 @@ class Scoring:
         problem = self.problem.replace(target=target)
         self.networks = fit(self.fit_key, problem, self.networks, self.fit_steps)
 
-    def terms(self, key: PRNGKeyArray, how: Contrast, head: Head | None, cases: Cases) -> Terms:
+    def terms(self, key: PRNGKeyArray, how: Contrast, head: AnyHead | None, cases: Cases) -> Terms:
         (sample, histories, count, selected), exact = cases, how.score is by_likelihood
 
         def block(start: int) -> _Block:

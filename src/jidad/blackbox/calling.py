@@ -31,6 +31,7 @@ from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 # Experiment n is row n % _BLOCK of its block, and a batched simulator gets whole groups. So nothing
 # but time depends on how many experiments are run at once, or on the number of workers.
 _BLOCK, _GROUP = 512, 128
+SMALL_BLOCK = 8  # for a policy that searches, since it takes every step for a whole block
 _BATCH_SECONDS = 5.0
 
 Watch = Callable[[Ledger], bool]  # is told of each batch, and says whether to go on
@@ -56,6 +57,7 @@ class Caller:
     workers: int | None = None
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
     cap: int | None = None
+    block: int = _BLOCK
 
     def __post_init__(self) -> None:
         model, seed = self.model, tuple(np.asarray(jax.random.key_data(self.key)).tolist())
@@ -83,12 +85,12 @@ class Caller:
         while (start := self.ledger.count) < count:
             size = self.pool.size
             if self.model.batched:
-                size = _GROUP * size if self.ledger.pace > 1e-4 or not start else _BLOCK
+                size = _GROUP * size if self.ledger.pace > 1e-4 or not start else self.block
                 size -= start % _GROUP
             elif start:
                 affordable = _BATCH_SECONDS / (self.horizon * self.ledger.pace + 1e-9)
                 size = min(size * max(1, int(affordable)), most, 8 * start)
-            end = min(count, start + size, _BLOCK * (start // _BLOCK + 1))
+            end = min(count, start + size, self.block * (start // self.block + 1))
             if self.ledger.unfinished:
                 end = start + len(self.ledger.unfinished.made)
             elif self.cap is not None:
@@ -123,12 +125,15 @@ class Caller:
         return wave.result(None)
 
     def first_theta(self) -> Theta:
-        theta = _draw(self.model, self.horizon, self.key, 0).theta
+        theta = _draw(self.model, self.horizon, self.block, self.key, 0).theta
         return jax.tree.map(lambda leaf: np.asarray(leaf[0]), theta)
 
     def _run(self, start: int, end: int, policy: Policy | None, recipe: Recipe | None) -> None:
-        model, index, size = self.model, start // _BLOCK, end - start
-        block, rows = _draw(model, self.horizon, self.key, index), slice(start % _BLOCK, None)
+        model, index, size = self.model, start // self.block, end - start
+        block, rows = (
+            _draw(model, self.horizon, self.block, self.key, index),
+            slice(start % self.block, None),
+        )
         theta = jax.tree.map(lambda leaf: np.asarray(leaf)[rows][:size], block.theta)
         random, lost = np.asarray(block.designs), None
         if policy is not None:
@@ -143,7 +148,7 @@ class Caller:
                 designs = np.array(_design(policy, block.keys, step, memory, hands))
                 wave.take(step, designs[rows][:size])
                 designs[rows][:size] = wave.designs[:, step]
-                outcomes = np.zeros((_BLOCK, *policy.task.outcome_shape))
+                outcomes = np.zeros((self.block, *policy.task.outcome_shape))
                 outcomes[rows][:size] = wave.last(policy.task)
                 memory = _observe(policy, step, memory, History(designs, outcomes), hands)
         finally:
@@ -294,9 +299,9 @@ def _plain(theta: Theta, row: Any) -> Theta:
     return theta[row].astype({"f": float, "b": bool}.get(theta.dtype.kind, int))
 
 
-@functools.partial(jit, static_argnums=(0, 1), options=QUICK_TO_COMPILE)
-def _draw(model: BaseModel, horizon: int, key: PRNGKeyArray, index: int) -> _Block:
-    theta_keys, design_keys, keys = jax.random.split(jax.random.fold_in(key, index), (3, _BLOCK))
+@functools.partial(jit, static_argnums=(0, 1, 2), options=QUICK_TO_COMPILE)
+def _draw(model: BaseModel, horizon: int, size: int, key: PRNGKeyArray, index: int) -> _Block:
+    theta_keys, design_keys, keys = jax.random.split(jax.random.fold_in(key, index), (3, size))
     designs = jax.vmap(lambda key: model.design_space.sample(key, horizon))(design_keys)
     return _Block(jax.vmap(model.sample_theta)(theta_keys), designs, keys)
 
@@ -306,12 +311,12 @@ def _experimenters(keys: Array, task: Task, recipe: Recipe | None) -> tuple[Expe
     """Those of a block, and the readings that each will lose."""
     hands, zeros = Experimenter(), jnp.zeros((task.horizon, *task.outcome_shape))
     if recipe is not None:
-        hands = Rows.of(recipe, _BLOCK, shuffled=True).wrap(hands, keys, task)
+        hands = Rows.of(recipe, len(keys), shuffled=True).wrap(hands, keys, task)
 
     def lost(hands: Experimenter) -> Array:
         return jnp.isnan(jax.vmap(hands.read)(jnp.arange(task.horizon), zeros)[1])
 
-    return hands, jax.vmap(lost, axis_size=_BLOCK)(hands)
+    return hands, jax.vmap(lost, axis_size=len(keys))(hands)
 
 
 @functools.partial(jit, options=QUICK_TO_COMPILE)

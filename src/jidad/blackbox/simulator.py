@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jidad.blackbox.calling import Caller
+from jidad.blackbox.calling import SMALL_BLOCK, Caller
 from jidad.blackbox.forms import history_of
 from jidad.blackbox.ledger import Ledger
 from jidad.blackbox.pool import require_workers
@@ -70,6 +70,7 @@ class PlainSimulator:
     ) -> Sample:
         task = policy.task
         caller = Caller(self.model, task.horizon, key, self.workers)
+        caller.block = SMALL_BLOCK if policy.searches else caller.block
         caller.extend(count, policy, watch=lambda ledger: False)  # one batch shows the pace
         slow = caller.ledger.pace * count * task.horizon > _CHECK_SECONDS
         with progress_bar("Simulating", slow) as show:

@@ -11,18 +11,20 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jidad.blackbox import finishing
-from jidad.blackbox.calling import Caller
+from jidad.blackbox.calling import SMALL_BLOCK, Caller
+from jidad.blackbox.following import Following
 from jidad.blackbox.forms import history_of
-from jidad.blackbox.ledger import Experiments, Ledger, write_plan
+from jidad.blackbox.ledger import FOLDER, Experiments, Ledger, write_plan
 from jidad.blackbox.trial import report_on
 from jidad.checks.draws import prior_draws
 from jidad.display import Show
 from jidad.emulation import fitting
 from jidad.emulation.density import Elements
 from jidad.emulation.emulator import Emulator
+from jidad.emulation.learning import Calls, calls_of
 from jidad.errors import JidadError, require_count, warn
 from jidad.methods.catalogue import Settings
 from jidad.methods.objectives import Objective
@@ -48,6 +50,7 @@ _MOST_NUMBERS = 12_000_000  # in all designs and outcomes, which are kept in mem
 _MOST_CALLS = 2_000_000  # beyond which an emulator gains little
 _CALLING_SHARE = 0.35  # of a budget of minutes, with no cap
 _OVERHEAD = 3e-5, 3e-6  # our own seconds for a call: alone, and in a batch
+_CONTEST_SHARE, _HEATS = 0.15, 12  # of the experiments; and heats of one policy that it buys
 _BAD_FIT = 0.06  # the largest gap between the ranks' distribution and a uniform one
 _MOST_TESTED = 1024  # experiments
 
@@ -95,12 +98,49 @@ class Emulation(Source):
         self.caller = Caller(model, settings.horizon, self._keys[0], self.workers, cap=cap)
         parts = settings.seed, settings.horizon, model.design_space, self.caller.first_theta()
         place = folder()
-        self.caller.ledger = Ledger(place, hashlib.sha256(repr(parts).encode()).hexdigest())
+        signature = hashlib.sha256(repr(parts).encode()).hexdigest()
+        self.caller.ledger = Ledger(place, signature)
+        # A contest's experiments are numbered apart, so that they shift none of the rounds.
+        heats = Ledger(place and place / FOLDER, signature), None, SMALL_BLOCK
+        heat_key = jax.random.fold_in(self._keys[0], 2**30)
+        self.player = Caller(model, settings.horizon, heat_key, self.workers, *heats)
         if place:
             write_plan(place, cap, self.budget)
         self.calls = saved or self._planned()
         self._collect(0, None, lambda: False)
         return report_on(self.simulator, self._made(0))
+
+    def make_room(self, problem: Problem) -> None:
+        """The first round has been made, and the later ones give up the share."""
+        self.task, total = problem.task, self.calls.experiments
+        if not self.calls.reserved:
+            reserved = max(int(_CONTEST_SHARE * total), min(3 * _HEATS, int(0.4 * total)))
+            self.calls = dataclasses.replace(self.calls, reserved=min(reserved, 128 * _HEATS))
+
+    def heat_size(self, wanted: int, policies: int, final: bool) -> int:
+        count = min(wanted, max(self.calls.reserved // _HEATS, 2))
+        room = self.calls.reserved - self.calls.played - (0 if final else 3 * count)
+        if self.calls.cap:  # calls that failed have been counted too
+            room = min(room, (self.calls.cap - self._spent) // self.settings.horizon)
+        return count if room >= policies * count else 0
+
+    def play(self, key: PRNGKeyArray, policy: Policy, count: int) -> Sample:
+        end = self.calls.played + count
+        self._extend(self.player, end, policy, None, lambda: False)
+        self.calls = dataclasses.replace(self.calls, played=end)
+        return self._sample(self.player.ledger.first(end).rows(slice(-count, None)))
+
+    def examples_for(
+        self, key: PRNGKeyArray, problem: Problem, played: list[Sample], alone: bool, stop: Stopped
+    ) -> Calls:
+        index = max(self.calls.rounds, self._latest + 1)
+        if alone and played and index < len(_ROUNDS):
+            if self._collect(index, Following(self.task, played[-1]), stop):
+                self.calls = dataclasses.replace(self.calls, rounds=(index := index + 1))
+        made = [self._made(index - 1)]
+        made += [self.player.ledger.first(self.calls.played)] if self.calls.played else []
+        size = self.calls.experiments * self.settings.horizon
+        return calls_of(problem, [self._sample(one) for one in made], size)
 
     def begin(self, problem: Problem, restore: Callable[[PyTree], PyTree] | None) -> None:
         self.task = task = problem.task
@@ -141,8 +181,7 @@ class Emulation(Source):
 
     @property
     def examples(self) -> Sample:
-        made = self._made(self._latest).rows(slice(-_MOST_TESTED, None))
-        return Sample(made.theta, jax.tree.map(np.float32, history_of(made, self.task)), {})
+        return self._sample(self._made(self._latest).rows(slice(-_MOST_TESTED, None)))
 
     @property
     def reserve(self) -> float:
@@ -156,7 +195,7 @@ class Emulation(Source):
         first = (
             min(128, cap // horizon // 4 if cap else 128) if self.model.batched else _FEWEST // 4
         )
-        self._extend(first, None, None, lambda: False)
+        self._extend(caller, first, None, None, lambda: False)
         sample = caller.ledger.first(1)
         numbers = sample.designs[0, 0].size + sample.lost.shape[-1]
         most = min(_MOST_CALLS, _MOST_NUMBERS // numbers)
@@ -186,7 +225,16 @@ class Emulation(Source):
         return max(400, int(2500 * minutes) if minutes else steps // 2)
 
     def _end(self, index: int) -> int:
-        return int(self.calls.experiments * _ROUNDS[index][1])
+        total, reserved = self.calls.experiments, self.calls.reserved
+        given_up = reserved * (_ROUNDS[index][1] - _ROUNDS[0][1]) / (1 - _ROUNDS[0][1])
+        return int(total * _ROUNDS[index][1]) - math.ceil(given_up - 1e-6)
+
+    @property
+    def _spent(self) -> int:
+        return self.caller.ledger.spent + self.player.ledger.spent
+
+    def _sample(self, made: Experiments) -> Sample:
+        return Sample(made.theta, jax.tree.map(np.float32, history_of(made, self.task)), {})
 
     def _made(self, index: int) -> Experiments:
         return self.caller.ledger.first(self._end(index))
@@ -195,23 +243,27 @@ class Emulation(Source):
         recipe, end = self.settings.recipe, self._end(index)
         if index < len(_ROUNDS) - 1:  # the emulator must know the policy's surroundings too
             recipe = recipe.replace(slipped=0.4)
-        return self._extend(end, policy, recipe, stopped)
+        return self._extend(self.caller, end, policy, recipe, stopped)
 
-    def _extend(self, end: int, policy: Policy | None, recipe: Any, stopped: Stopped) -> bool:
+    def _extend(
+        self, caller: Caller, end: int, policy: Policy | None, recipe: Any, stopped: Stopped
+    ) -> bool:
         def watch(ledger: Ledger) -> bool:
             total = self.calls.experiments * self.settings.horizon
             self.show(
                 self._fraction,
-                f"simulating: {ledger.spent:,}{f' of {total:,}' * (total > 0)} calls",
+                f"simulating: {self._spent:,}{f' of {total:,}' * (total > 0)} calls",
             )
             return not stopped()
 
         began, ledger = time.monotonic(), self.caller.ledger
+        if cap := self.calls.cap:
+            caller.cap = cap - self._spent + caller.ledger.spent
         try:
-            return self.caller.extend(end, policy, recipe, watch)
+            return caller.extend(end, policy, recipe, watch)
         finally:
             self.aside += time.monotonic() - began if self.calls.cap else 0.0
-            self.calls = dataclasses.replace(self.calls, spent=ledger.spent, pace=ledger.pace)
+            self.calls = dataclasses.replace(self.calls, spent=self._spent, pace=ledger.pace)
 
     def _learn(self, index: int) -> None:
         made = self._made(index)

@@ -19,12 +19,14 @@ from jidad.checks.likelihood import likelihood_doubts
 from jidad.checks.report import guesses, ranges_of
 from jidad.checks.trial import try_model
 from jidad.display import Show
+from jidad.emulation.calling import simulated_calls
+from jidad.emulation.learning import Calls
 from jidad.errors import JidadError
 from jidad.methods.catalogue import Settings
 from jidad.methods.gradients import Pathwise, gradient_for
 from jidad.methods.objectives import Conditions, Objective
 from jidad.methods.progress import Spending
-from jidad.methods.sources import Source
+from jidad.methods.sources import Source, Stopped
 from jidad.networks import Policy
 from jidad.optimisation.ascent import State
 from jidad.optimisation.budgets import Budget
@@ -37,7 +39,7 @@ from jidad.problem.simulators import Simulator
 from jidad.problem.targets import Wanted
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
-from jidad.rollouts.scan import replay, simulate, trajectory
+from jidad.rollouts.scan import replay, simulate, simulate_in_parts, trajectory
 from jidad.runtime.sharding import default_mesh, replicate
 
 
@@ -80,11 +82,10 @@ class JaxSimulator:
     def experiments(
         self, key: PRNGKeyArray, policy: Policy, count: int, mesh: Mesh | None = None
     ) -> Sample:
+        if policy.likelihood is not None:
+            return _sound(simulate_in_parts(key, self.model.refined, jax.device_get(policy), count))
         given = replicate(mesh, key), self.model.refined, policy, count
-        sample = jax.device_get(simulate(*given, mesh=mesh))
-        # Networks would read a NaN as a reading that was lost.
-        require_finite(sample.theta, sample.history.designs, sample.history.outcomes, "an outcome")
-        return sample
+        return _sound(jax.device_get(simulate(*given, mesh=mesh)))
 
     def experiment(self, key: PRNGKeyArray, policy: Policy, theta: Theta) -> History:
         return _experiment(key, self.model.refined, policy, theta)
@@ -114,6 +115,17 @@ class _Direct(Source):
     ) -> Report:
         return self.simulator.trial(settings.horizon)
 
+    def heat_size(self, wanted: int, policies: int, final: bool) -> int:
+        return wanted
+
+    def play(self, key: PRNGKeyArray, policy: Policy, count: int) -> Sample:
+        return _sound(simulate_in_parts(key, self.simulator.model.refined, policy, count))
+
+    def examples_for(
+        self, key: PRNGKeyArray, problem: Problem, played: list[Sample], alone: bool, stop: Stopped
+    ) -> Calls:
+        return simulated_calls(key, problem, played)
+
     def explain_nan(self, objective: Objective, state: State, conditions: Conditions) -> None:
         """Reruns the batch at which `step` stopped, and looks for sound designs that gave NaN."""
         key = jax.random.fold_in(state.key, state.count)
@@ -130,6 +142,12 @@ class _Direct(Source):
             given = self.simulator.model, keys, thetas, designs, np.ones(outcomes.shape[2:])
             gradients = np.asarray(outcomes_and_gradients(*given)[1])
             require_finite(thetas, designs, gradients, "a gradient")
+
+
+def _sound(sample: Sample) -> Sample:
+    """Networks would read a NaN as a reading that was lost."""
+    require_finite(sample.theta, sample.history.designs, sample.history.outcomes, "an outcome")
+    return sample
 
 
 @functools.lru_cache(maxsize=8)

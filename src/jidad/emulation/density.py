@@ -110,7 +110,7 @@ class Density(nnx.Module):
 
         def rank(element: Element, settings: Array, value: Array, share: Array) -> Array:
             log_weights, means, scales = _mixture(settings)
-            ends = ndtr((jnp.stack(_interval(element, value))[:, None] - means) / scales)
+            ends = ndtr((jnp.stack(interval(element, value))[:, None] - means) / scales)
             low, high = ends @ jnp.exp(log_weights)
             odds = jnp.exp(_log_odds(element, settings))
             listed = odds @ ((element.values < value) + share * (element.values == value))
@@ -155,7 +155,7 @@ class Density(nnx.Module):
             errors = (element.to_view(value) - means) / scales
             each = -(errors**2) / 2 - jnp.log(scales) - math.log(2 * math.pi) / 2
             if self.elements.has_intervals:
-                each = _over_interval(each, *_interval(element, value), means, scales)
+                each = _over_interval(each, *interval(element, value), means, scales)
             total = jax.nn.logsumexp(log_weights + each)
         if any(self.elements.values):
             nearest = jnp.argmin(jnp.nan_to_num(abs(element.values - value), nan=jnp.inf))
@@ -194,7 +194,7 @@ def _draw(element: Element, settings: Array, choice: Array, noise: Array) -> Arr
     return value + element.whole * jax.lax.stop_gradient(jnp.round(value) - value)
 
 
-def _interval(element: Element, value: Array) -> tuple[Array, Array]:
+def interval(element: Element, value: Array) -> tuple[Array, Array]:
     """The range of the view that a reading stands for."""
     low, high = (element.to_view(value + side * element.whole / 2) for side in (-1, 1))
     return jnp.where(value <= element.low, -1e3, low), jnp.where(value >= element.high, 1e3, high)

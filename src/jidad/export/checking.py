@@ -17,6 +17,7 @@ from jidad.problem.task import Task
 _STEPS = 60  # that are compared, at least, in whole experiments
 _TOLERANCE = 1e-3  # of a quantity's scale; a wrong translation is out by far more
 _TIES = 0.05  # the share of listed designs, or of draws, that rounding may tip the other way
+_SEARCH_TIES = 0.3  # a search ends among designs that are almost equally good
 
 Runner = Callable[..., dict[str, np.ndarray]]
 
@@ -43,12 +44,13 @@ def require_agreement(
     kernel = Kernel(steps.networks, steps.reference, steps.key)
     run = {name: runner(content) for name, content in graphs.items()}
     size, ours, theirs = len(task.design_columns), [], []
+    searches = steps.networks.policy.searches
     for _ in range(-(-_STEPS // task.horizon)):
         numbers, known = _subject(task, random)
         first = run["start"](known=numbers) if known else manifest
         state, design = first["first_state"], first["first_design"]
         position = kernel.begin(steps.key, known)
-        for _ in range(task.horizon):
+        for _ in range(min(task.horizon, _STEPS) if searches else task.horizon):
             used, outcome = position[:size], _outcome(task, random)
             ours.append(design)
             theirs.append(used)
@@ -59,7 +61,8 @@ def require_agreement(
     width = (task.design_space.high - task.design_space.low).ravel()
     scale = np.where(np.isfinite(width), width, np.abs(theirs).max(axis=0) + 1e-30)
     listed = np.array([column["whole"] or "levels" in column for column in manifest["design"]])
-    _require_close("designs", np.array(ours), np.array(theirs), scale, _TIES * listed)
+    allowed = _SEARCH_TIES if searches else _TIES * listed
+    _require_close("designs", np.array(ours), np.array(theirs), scale, allowed)
     if "posterior" in run:
         noise = random.standard_normal(steps.inputs["posterior"]["noise"], np.float32)
         expected = np.asarray(jax.jit(steps.posterior)(state, noise)["draws"])

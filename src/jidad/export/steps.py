@@ -1,6 +1,7 @@
 """A live experiment as functions of flat float32 arrays, which is what ONNX files hold."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.emulation.gaussians import choose
 from jidad.export.drawing import draw, tabulate
 from jidad.export.graph import Shape
 from jidad.live.kernel import Carry, advance, begin
-from jidad.live.novelty import Reference
+from jidad.live.novelty import Watch
 from jidad.networks import Memory, Networks
 from jidad.networks.reader import informed
 from jidad.problem.columns import Column
@@ -29,10 +31,12 @@ class Position(NamedTuple):
 class Steps:
     """The functions that are exported, with the shapes of their inputs."""
 
-    def __init__(self, networks: Networks, reference: Reference, key: PRNGKeyArray) -> None:
+    def __init__(self, networks: Networks, reference: Watch, key: PRNGKeyArray) -> None:
         self.networks, self.reference, self.key = networks, reference, key
         self.task = networks.policy.task
-        self.known, self._heads = self.task.known_columns, networks.heads
+        # A belief is its own posterior.
+        self.known, self._likelihood = self.task.known_columns, networks.policy.likelihood
+        self._heads = () if self._likelihood else networks.heads
         carried = networks.policy.reader, networks.own_reader
         self._readers = [h.reader for h in self._heads if h.reader and h.reader not in carried]
         with jax.enable_x64(False):
@@ -48,14 +52,14 @@ class Steps:
         if self.known:
             inputs["start"] = {"known": (len(self.known),)}
         if self.parameters:
-            width = sum(coordinates.size + 1 for coordinates, _ in self._learnt)
+            width = 1 if self._likelihood else sum(part.size + 1 for part in self._parts)
             inputs["posterior"] = {**state, "noise": (DRAWS, width)}
         return inputs
 
     @property
     def parameters(self) -> list[tuple[Column, Coordinates]]:
         """The columns of the posterior's draws, each with the coordinates that it comes from."""
-        found = {c.name: (c, part) for part, _ in self._learnt for c in _given_by(part)}
+        found = {c.name: (c, part) for part in self._parts for c in _given_by(part)}
         return list(found.values())
 
     def start(self, known: Array) -> dict[str, Array]:
@@ -77,12 +81,9 @@ class Steps:
         }
 
     def posterior(self, state: Array, noise: Array) -> dict[str, Array]:
-        (carry, others), columns, used = self._unflatten(state), {}, 0
-        readers = self.networks.policy.reader, self.networks.own_reader, *self._readers
-        memories = carry.memory, carry.read, *others
-        for coordinates, head in self._learnt:
-            mixture = head.posterior(head.reader.summarise(memories[readers.index(head.reader)]))
-            z = draw(mixture, noise[:, used : (used := used + coordinates.size + 1)])
+        position, columns = self._unflatten(state), {}
+        drawn = self._from_belief if self._likelihood else self._from_heads
+        for coordinates, z in zip(self._parts, drawn(position, noise), strict=True):
             names = [column.name for column in coordinates.columns]
             table = dict(zip(names, tabulate(coordinates, z).T, strict=True))
             for column in _given_by(coordinates):
@@ -91,9 +92,34 @@ class Steps:
         return {"draws": jnp.stack(list(columns.values()), axis=1)}
 
     @property
-    def _learnt(self) -> list[tuple[Coordinates, Any]]:
-        """The heads that have a posterior. That of a target is last, since it is the sharper."""
-        return [(head.target.coordinates, head) for head in self._heads if head.posterior]
+    def _parts(self) -> list[Coordinates]:
+        """What the posterior is of. A target comes last, since its own is the sharper."""
+        if self._likelihood:
+            return [
+                self.task.coordinates,
+                *[self.task.target.coordinates] * self.task.target.derived,
+            ]
+        return [head.target.coordinates for head in self._heads if head.posterior]
+
+    def _from_heads(self, position: Position, noise: Array) -> Iterator[Array]:
+        (carry, others), used = position, 0
+        readers = self.networks.policy.reader, self.networks.own_reader, *self._readers
+        memories: Any = carry.memory, carry.read, *others
+        for head in self._heads:
+            if head.posterior and head.reader:
+                mixture = head.posterior(
+                    head.reader.summarise(memories[readers.index(head.reader)])
+                )
+                yield draw(
+                    mixture, noise[:, used : (used := used + head.target.coordinates.size + 1)]
+                )
+
+    def _from_belief(self, position: Position, noise: Array) -> Iterator[Array]:
+        memory, shares = position.carry.memory, (1 + jax.lax.erf(noise[:, 0] * 0.5**0.5)) / 2
+        z = memory.state.draws.z[:, choose(jnp.exp(memory.state.draws.log_weights), shares)]
+        yield z.T
+        if self._likelihood and self.task.target.derived:
+            yield self._likelihood.aim(z, memory.known).T
 
     def _begin(self, known: Array) -> Position:
         theta, start = {}, 0

@@ -21,6 +21,7 @@ _CALLS = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
 }
 
 
@@ -88,9 +89,31 @@ def _apply(graph: Graph, equation: Any, operands: list[Any]) -> Any:
         which, *rest = operands
         branches = [_walk(graph, branch, rest) for branch in given["branches"]]
         return [operations.select(graph, None, which, *row) for row in zip(*branches, strict=True)]
+    if name == "scan":
+        return _unrolled(graph, equation, operands)
     if name not in RULES:
         raise Untranslatable(name)
     return RULES[name](graph, equation, *operands)
+
+
+def _unrolled(graph: Graph, equation: Any, operands: list[Any]) -> list[Any]:
+    """A scan, as one copy of its body for each turn."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    # What is scanned over has one axis more outside the body than inside.
+    inputs, outputs = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+    fixed, carry, rows = operands[: inputs - outputs], operands[inputs - outputs : inputs], {}
+    for turn in range(length)[:: -1 if equation.params["reverse"] else 1]:
+        row = [
+            operations.sliced(graph, x, 0, turn, turn + 1).reshape(x.shape[1:])
+            for x in operands[inputs:]
+        ]
+        results = _walk(graph, body, [*fixed, *carry, *row])
+        carry, rows[turn] = results[:outputs], results[outputs:]
+    columns = zip(*(rows[turn] for turn in range(length)), strict=True)
+    return [*carry, *(operations.stacked(graph, column, 0) for column in columns)]
 
 
 def _is_softplus(equation: Any) -> bool:

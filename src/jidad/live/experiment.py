@@ -20,10 +20,19 @@ from jidad.optimisation.budgets import choose_budget
 from jidad.problem.history import History, Theta
 from jidad.problem.task import Task
 
+_UNDONE = 8  # the latest steps, which can be undone without going through the history again
+
 
 class Infer(Protocol):
     def __call__(
-        self, history: History, known: Theta, *, unfamiliar: bool, correct: bool, draws: int | None
+        self,
+        history: History,
+        known: Theta,
+        *,
+        departed: bool,
+        unfamiliar: bool,
+        correct: bool,
+        draws: int | None,
     ) -> Posterior: ...
 
 
@@ -84,6 +93,7 @@ class Experiment:
         self._until = checked_until(self._task, until)
         self._size = len(self._task.design_columns)
         self._positions = [engine.kernel.begin(key, engine.forms.theta(known))]
+        self._first = self._positions[0]
         self._rows: list[np.ndarray] = []
         self._precise: bool | None = None
         for index, row in enumerate(rows):
@@ -175,6 +185,10 @@ class Experiment:
         if self._journal is not None:
             self._journal.retract(self._rows)
         del self._rows[-1], self._positions[-1]
+        if len(self._positions[-1]) < len(self._first):
+            self._positions[-1] = functools.reduce(
+                self._engine.kernel.advance, self._rows, self._first
+            )
         self._precise = None
 
     def posterior(self, *, correct: bool = True, draws: int | None = None) -> Posterior:
@@ -188,8 +202,10 @@ class Experiment:
             draws: how many weighted draws stand behind it.
         """
         given = self._engine.forms.arrays(self._rows), self._engine.forms.theta(self._known)
+        pairs = zip(self._rows, self._positions, strict=False)
+        departed = not all(np.allclose(*(v[: self._size] for v in p), 1e-3, 0) for p in pairs)
         return self._engine.infer(
-            *given, unfamiliar=self._unfamiliar(), correct=correct, draws=draws
+            *given, departed=departed, unfamiliar=self._unfamiliar(), correct=correct, draws=draws
         )
 
     def replan(
@@ -203,7 +219,8 @@ class Experiment:
     ) -> "Experiment":
         """A new experiment with this history and file, whose policy has trained on from here.
 
-        It needs the model, with a simulator in JAX and no hidden state.
+        A network needs the model, which must have no hidden state. A belief policy has nothing to
+        train, and only takes the new horizon.
 
         Args:
             horizon: the number of steps in all, which may be more than were planned.
@@ -263,6 +280,8 @@ class Experiment:
     def _accept(self, row: np.ndarray, position: np.ndarray) -> None:
         self._rows.append(row)
         self._positions.append(position)
+        if len(self._positions) > _UNDONE:  # a belief is large
+            self._positions[-_UNDONE] = self._engine.kernel.summary(self._positions[-_UNDONE])
         self._precise = None
 
     def _unfamiliar(self) -> bool:

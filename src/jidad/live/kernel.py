@@ -8,7 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
-from jidad.live.novelty import Flags, Reference
+from jidad.live.novelty import Flags, Watch
 from jidad.networks import Memory, Networks
 from jidad.networks.reader import informed
 from jidad.problem.history import Theta
@@ -27,9 +27,10 @@ class Carry(NamedTuple):
     trusted: Memory | None  # the predictor's, to which an outlier is a lost reading
 
 
-def begin(networks: Networks, reference: Reference, key: PRNGKeyArray, known: Theta) -> Carry:
+def begin(networks: Networks, reference: Watch, key: PRNGKeyArray, known: Theta) -> Carry:
     """The carry before the first design."""
-    policy, reader = networks.policy, networks.own_reader
+    policy = networks.policy
+    reader = None if policy.likelihood else networks.own_reader
     memory = policy.inform(policy.start(key), known)
     read = informed(policy.task, reader.start(), known) if reader else None
     trusted = (read or memory) if networks.predictor else None
@@ -38,7 +39,7 @@ def begin(networks: Networks, reference: Reference, key: PRNGKeyArray, known: Th
 
 
 def advance(
-    networks: Networks, reference: Reference, carry: Carry, design: Array, outcome: Array
+    networks: Networks, reference: Watch, carry: Carry, design: Array, outcome: Array
 ) -> tuple[Carry, Array]:
     """The carry after one step, and its `Flags` as an array. The outcome is floats; NaN is lost."""
     policy, memory, space = networks.policy, carry.memory, networks.policy.task.design_space
@@ -65,7 +66,7 @@ class Kernel:
     advance, fill in the design used and the outcome.
     """
 
-    def __init__(self, networks: Networks, reference: Reference, key: PRNGKeyArray) -> None:
+    def __init__(self, networks: Networks, reference: Watch, key: PRNGKeyArray) -> None:
         self.task = task = networks.policy.task
         size, count = len(task.design_columns), len(task.outcome_columns)
         self.row = row = size + count
@@ -97,6 +98,10 @@ class Kernel:
         vector = position.copy()
         vector[: self.row] = row
         return np.asarray(self._advance(vector))
+
+    def summary(self, position: np.ndarray) -> np.ndarray:
+        """A position without its carry, from which there is no advancing."""
+        return position[: 2 * self.row - self._size + 1].copy()
 
     def flags(self, position: np.ndarray) -> Flags:
         designs, *outcomes = position[self.row : 2 * self.row - self._size + 1].tolist()

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jidad.beliefs.watching import Expectations
 from jidad.methods.departures import Rows
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Networks, Policy
@@ -79,6 +80,9 @@ class Reference(NamedTuple):
             outliers = jnp.where(beyond.any(), beyond, far[1] & ~was_far & ~far[0])
             outliers &= ~jnp.isnan(outcome.ravel().astype(float))
         return later, far[0] | outside[:own].any(), outliers
+
+
+Watch = Reference | Expectations
 
 
 def make_reference(key: PRNGKeyArray, model: JaxModel, networks: Networks, count: int) -> Reference:

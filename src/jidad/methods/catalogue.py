@@ -85,7 +85,7 @@ METHODS = {
         ("none",),
         adapts=True,
         trains_policy=False,
-        needs=("likelihood", "independent steps"),
+        needs=("independent steps",),
         online=Recipe(contrastive=8191),
     ),
 }

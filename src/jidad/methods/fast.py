@@ -1,6 +1,5 @@
 """The default recipe, sized for a model. `docs/recipes.md` gives the reasons."""
 
-import dataclasses
 import math
 
 import jax
@@ -10,8 +9,6 @@ from jidad.methods.recipes import EncoderRecipe, Recipe
 from jidad.problem.model import BaseModel
 
 _NARROW = 32  # numbers in the encoder's state, which must have room for the parameters
-_SHORT = 10  # steps; over more, the settings that speed training up are not reliably better
-_FEW = 8  # parameters; a longer experiment with more gets wide networks
 _MEANS = 80  # in the posterior, over all its components
 _SMALL_DESIGN = 3  # numbers; anchors in a larger one crowd out the encoder's other inputs
 
@@ -21,7 +18,7 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
 
     Args:
         model: its numbers of parameters and of design variables set some sizes.
-        horizon: the number of steps in an experiment. Above 10, the recipe is more cautious.
+        horizon: the number of steps in an experiment.
         wide: whether to double the networks' widths, which pays on a long budget.
 
     Example:
@@ -31,24 +28,19 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
     """
     require_count("horizon", horizon)
     parameters = _parameter_count(model)
-    short = horizon <= _SHORT
-    wide = wide or parameters > (_NARROW if short else _FEW)
+    wide = wide or parameters > _NARROW
     width = 2 * _NARROW if wide else _NARROW
-    recipe = Recipe(
-        encoder=EncoderRecipe(hidden=(2 * width,), width=width, anchors=4),
-        head_hidden=(2 * width, 2 * width),
-        # A change to the weights acts at every step of a rollout, so long ones need a lower rate.
-        learning_rate=min(3e-3 if wide else 5e-3, 0.09 / horizon),
-    )
-    if not short:
-        return recipe
     anchors = 8 if math.prod(model.design_space.free_shape) <= _SMALL_DESIGN else 4
-    return recipe.replace(
-        encoder=dataclasses.replace(recipe.encoder, anchors=anchors),
+    return Recipe(
+        encoder=EncoderRecipe(hidden=(2 * width,), width=width, anchors=anchors),
+        head_hidden=(2 * width, 2 * width),
         components=next((count for count in (16, 8) if count * parameters <= _MEANS), 4),
         optimiser="soap",
+        # A change to the weights acts at every step of a rollout, so long ones need a lower rate.
+        learning_rate=min(3e-3 if wide else 5e-3, 0.09 / horizon),
         free_first=True,
         patient=True,
+        blur=0.15,
     )
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jidad.beliefs.listings import list_designs, list_outcomes
+from jidad.emulation.gaussians import sample_size
 from jidad.errors import JidadError
-from jidad.methods.listings import list_designs, list_outcomes
 from jidad.methods.particles import Particles, draw_particles
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Policy
@@ -21,6 +22,7 @@ from jidad.problem.likelihoods import outcome_log_likelihoods
 from jidad.problem.model import Model
 from jidad.problem.needs import Use
 from jidad.problem.problem import Problem
+from jidad.rollouts.scan import trajectory
 from jidad.runtime.compiling import jit
 
 _PAIRS = 2**14  # of a candidate and an outcome, which sets how many candidates there are
@@ -30,6 +32,7 @@ _AT_ONCE = 2**19  # entries, when it is
 _IMPOSSIBLE = -1e30  # a log weight. It is finite so that a live experiment's state is
 _RESEMBLANCE = 0.15  # prior standard deviations, within which a covariate counts as the subject's
 _MOST_MISSING = 0.01  # of the probability of the outcomes, on average
+_TRIALS, _FEWEST_LEFT = 8, 16  # experiments, and the draws that they should be left with
 _SEARCH = Use("The greedy method", ("model", "target function"))
 
 Chances = Float[Array, "*designs outcomes draws"]
@@ -113,6 +116,20 @@ class GreedyPolicy(Policy):
         _SEARCH.require(self.problem.offers)
         count = 2 ** int(math.log2(self.recipe.contrastive + 1))
         return _make_plan(self.problem, count, jnp.result_type(float))
+
+
+def table_for(problem: Problem, recipe: Recipe) -> GreedyPolicy | None:
+    """The rule on fixed draws, unless trial experiments leave the weight on too few of them."""
+    policy, task = GreedyPolicy(problem, recipe), problem.task
+    if len(task.coordinates.categories) == task.coordinates.size:  # there is nowhere to move to
+        return policy
+
+    def draws_left(key: PRNGKeyArray) -> Array:
+        path = trajectory(key, problem.environment, policy, task.horizon)
+        return sample_size(path.memory.state)
+
+    sizes = jit(jax.vmap(draws_left))(jax.random.split(jax.random.key(0), _TRIALS))
+    return policy if np.median(sizes) >= _FEWEST_LEFT else None
 
 
 def _information(weights: Float[Array, "groups size"], chances: Chances, entropies: Array) -> Array:

@@ -3,12 +3,14 @@
 Each is to be maximised. Only the bound and the gradient's surrogate steer the policy.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jidad.bounds import Values
 from jidad.errors import JidadError
@@ -60,6 +62,18 @@ def read(
     aim = None if isinstance(target, Whole) else target
     given = problem.model, recipe, task, aim, paths.theta, paths.history
     return Reading(paths, Batch(*given, summaries, z, problem.offers), memories)
+
+
+def blurred(key: PRNGKeyArray, reading: Reading, sd: ArrayLike) -> Reading:
+    """The reading with noise on the continuous elements of its z."""
+    batch = reading.batch
+    about = batch.task.target.coordinates
+    real = np.arange(about.size) < about.size - len(about.categories)
+    sharp = batch.z
+    z = sharp + sd * real * jax.random.normal(key, sharp.shape, sharp.dtype)
+    # The prior may rule out a point beside a true one.
+    z = jnp.where(jnp.isfinite(batch.log_priors(z))[:, None], z, sharp)
+    return reading._replace(batch=dataclasses.replace(batch, z=z))
 
 
 def bound_term(

@@ -43,6 +43,7 @@ class Conditions(NamedTuple):
     warming: ArrayLike = False  # whether the policy waits, while the posterior sees schedules
     probing: ArrayLike = False  # whether to report the bound of the schedules instead
     prefix: Prefix | None = None
+    blur: ArrayLike = 0.0  # the sd of noise on the target that steers the policy, as z
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Objective:
     def simulate(self, networks: Networks, key: PRNGKeyArray, conditions: Conditions) -> Trajectory:
         """The batch that a call with this key is judged on."""
         task, keys = networks.policy.task, self.keys(key)
-        environment, fraction, warming, _, prefix = conditions
+        environment, fraction, warming, _, prefix, _ = conditions
         policy = RandomPolicy(task) if self.random_designs else networks.policy
         gradient = Gradient() if self.random_designs else self.gradient
         hands = gradient.experimenters(len(keys), fraction, self._warms and warming)
@@ -136,6 +137,8 @@ class Objective:
         given, cut = (cut_key, problem, recipe), int(recipe.partial * recipe.batch)
         cut = recipe.batch if cut and credits else cut
         steering = whole = losses.read(*given, networks.aimed, problem.target, paths, cut)
+        if recipe.blur and conditions and self.bound is _FIT:
+            steering = whole = losses.blurred(contrast_key, steering, conditions.blur)
         total, values = losses.bound_term(contrast_key, self.bound, networks.aimed, steering.batch)
 
         if networks.posterior is not None and not (by_posterior and len(heads) == 1):

@@ -66,6 +66,8 @@ class Spending:
         rounds: how many rounds of them the emulator has learnt from.
         pace: the simulator's seconds for a call.
         misfit: how far the emulator was from the last round's calls, which it had not seen.
+        reserved: further experiments, for the heats of a contest.
+        played: how many of those have been.
     """
 
     cap: int | None
@@ -74,18 +76,26 @@ class Spending:
     rounds: int = 0
     pace: float = 0.0
     misfit: float | None = None
+    reserved: int = 0
+    played: int = 0
 
     @property
     def summary(self) -> str:
         return f"{self.spent:,} calls; the policy from an emulator, the posterior from real calls"
 
     @property
-    def approach(self) -> str:
-        """What was done, in words."""
+    def account(self) -> str:
         why = f"within a cap of {self.cap:,}" if self.cap else "as many as the budget had room for"
-        text = (
+        return (
             f"The simulator was called {self.spent:,} times, {why}, at {1e3 * self.pace:.2g} ms a "
-            "call. The policy trained on an emulator of it, which was refitted as the policy "
+            "call."
+        )
+
+    @property
+    def approach(self) -> str:
+        """How the network was trained, in words."""
+        text = (
+            "The policy trained on an emulator of it, which was refitted as the policy "
             "moved, and the posterior was finished on real calls."
         )
         if self.misfit is None:

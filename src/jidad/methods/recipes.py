@@ -74,6 +74,8 @@ class Recipe:
         replicas: the copies that train side by side, each on its own batches and its own core, and
             often average their weights.
         hasty: whether a CPU compiles the step in half the time, and runs it a seventh slower.
+        blur: noise that is added to the posterior's target early in training, as a share of its
+            typical error. Nothing can then be refined far until all is known roughly.
 
     Example:
         >>> jidad.Recipe().replace(batch=256, learning_rate=2e-3).batch
@@ -110,6 +112,7 @@ class Recipe:
     patient: bool = False
     replicas: int = 1
     hasty: bool = False
+    blur: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("embedding", "components", "proposals", "starts", "inner_steps", "replicas"):
@@ -117,7 +120,7 @@ class Recipe:
         require_count("batch", self.batch, least=2)
         require_count("contrastive", self.contrastive, least=self.batch - 1)
         shares = "slipped", "detours", "partial", "foresight", "head_start", "weight_decay", "decay"
-        for name in shares:
+        for name in (*shares, "blur"):
             if not 0 <= getattr(self, name) <= 1:
                 raise JidadError(f"{name} must be between 0 and 1; got {getattr(self, name)}.")
         if not self.learning_rate > 0:

@@ -5,14 +5,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jax.sharding import Mesh
-from jaxtyping import PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jidad.display import Show
+from jidad.emulation.learning import Calls
 from jidad.methods.catalogue import Settings
 from jidad.methods.objectives import Conditions, Objective
 from jidad.methods.progress import Spending
 from jidad.methods.recipes import Recipe
-from jidad.networks import Networks
+from jidad.networks import Networks, Policy
 from jidad.optimisation.ascent import State
 from jidad.problem.history import Sample
 from jidad.problem.problem import Problem
@@ -67,6 +68,23 @@ class Source(abc.ABC):
     def finish(self, objective: Objective, networks: Networks, stopped: Stopped) -> Networks | None:
         """The networks to keep once the budget is spent, or `None` if it was stopped."""
         return networks
+
+    @abc.abstractmethod
+    def heat_size(self, wanted: int, policies: int, final: bool) -> int:
+        """How many experiments each of some policies may `play` now. It may be none."""
+
+    @abc.abstractmethod
+    def play(self, key: PRNGKeyArray, policy: Policy, count: int) -> Sample:
+        """Experiments on the true simulator, for a contest."""
+
+    @abc.abstractmethod
+    def examples_for(
+        self, key: PRNGKeyArray, problem: Problem, played: list[Sample], alone: bool, stop: Stopped
+    ) -> Calls:
+        """Calls for a likelihood's lesson; `alone` if no network is asking for calls any more."""
+
+    def make_room(self, problem: Problem) -> None:  # noqa: B027
+        """Sets calls aside for a contest, if they are counted."""
 
     def explain_nan(self, objective: Objective, state: State, conditions: Conditions) -> None:  # noqa: B027
         """Raises an error if the step from this state met a NaN of the simulator's making."""

@@ -7,6 +7,7 @@ from jidad.models.epidemic import sir
 from jidad.models.location import location_finding
 from jidad.models.perception import psychometric
 from jidad.models.predation import prey_population
+from jidad.models.qubit import ramsey
 from jidad.models.swing import pendulum
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "pharmacokinetic",
     "prey_population",
     "psychometric",
+    "ramsey",
     "sir",
     "temporal_discounting",
 ]

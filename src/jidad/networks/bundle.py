@@ -1,15 +1,22 @@
 """The networks that train together: a policy, and a head for each target."""
 
+from typing import TYPE_CHECKING, Any
+
 from flax import nnx
+from jaxtyping import Array
 
 from jidad.errors import JidadError
 from jidad.networks.critics import Critic
 from jidad.networks.layers import MLP
-from jidad.networks.mixture import MixtureHead
+from jidad.networks.mixture import Mixture, MixtureHead
 from jidad.networks.policies import Policy
 from jidad.networks.predictor import Predictor
-from jidad.networks.reader import Reader
+from jidad.networks.reader import Reader, memory_after
+from jidad.problem.history import History, Theta
 from jidad.problem.targets import Target, Whole
+
+if TYPE_CHECKING:
+    from jidad.emulation.likelihood import Likelihood
 
 
 class Head(nnx.Module):
@@ -23,6 +30,12 @@ class Head(nnx.Module):
         posterior: MixtureHead | None,
     ) -> None:
         self.target, self.reader, self.critic, self.posterior = target, reader, critic, posterior
+
+    def read(self, history: History, steps: Any, known: Theta) -> tuple[Array, Mixture | None]:
+        """The summary of the first `steps` rows of a history, and the posterior if it has one."""
+        assert self.reader is not None
+        summary = self.reader.summarise(memory_after(steps, *self.reader.read(history, known)))
+        return summary, self.posterior and self.posterior(summary)
 
 
 class Networks(nnx.Module):
@@ -38,6 +51,7 @@ class Networks(nnx.Module):
             posterior then learn from the policy's histories, but do not steer it.
         baseline: predicts what a step will reveal, to take noise out of a policy gradient.
         predictor: predicts each outcome from the reader's summary, to catch slips at the bench.
+        likelihood: one that was learnt from the simulator, unless the policy holds it.
 
     Example:
         >>> alone = jidad.networks.Networks(run.policy)
@@ -53,12 +67,18 @@ class Networks(nnx.Module):
         aim: Head | None = None,
         baseline: MLP | None = None,
         predictor: Predictor | None = None,
+        likelihood: "Likelihood | None" = None,
     ) -> None:
         if reader is None and policy.reader is None and (critic or posterior):
             raise JidadError(f"A {type(policy).__name__} has no reader to share; pass reader=.")
         self.policy, self.own_reader = policy, reader
         self.critic, self.posterior, self.aim, self.baseline = critic, posterior, aim, baseline
-        self.predictor = predictor
+        self.predictor, self.own_likelihood = predictor, likelihood
+
+    @property
+    def likelihood(self) -> "Likelihood | None":
+        """What a belief or a posterior can weigh draws by, with no help from the other networks."""
+        return self.own_likelihood or self.policy.likelihood
 
     @property
     def reader(self) -> Reader:
@@ -98,3 +118,18 @@ def with_head(networks: Networks, head: Head) -> Networks:
         aim = head
     parts = whole.reader, whole.critic, whole.posterior
     return Networks(networks.policy, reader=parts[0], critic=parts[1], posterior=parts[2], aim=aim)
+
+
+def with_policy(networks: Networks | None, policy: Policy, likelihood: "Likelihood") -> Networks:
+    """Any networks with a likelihood, and with this policy, which may be their own."""
+    own = None if policy.likelihood else likelihood
+    if networks is None:
+        return Networks(policy, likelihood=own)
+    heads: dict[str, Any] = {"critic": networks.critic, "posterior": networks.posterior}
+    if policy is networks.policy:
+        heads |= {"aim": networks.aim, "baseline": networks.baseline}
+        heads |= {"reader": networks.own_reader, "predictor": networks.predictor}
+    else:
+        whole, *others = networks.heads
+        heads |= {"reader": whole.reader, "aim": others[0] if others else None}
+    return Networks(policy, likelihood=own, **heads)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jidad.networks.reader import Memory, Reader, informed
 from jidad.problem.history import Theta
 from jidad.problem.task import Task
 
+if TYPE_CHECKING:
+    from jidad.emulation.likelihood import Likelihood
+
 
 class Policy(nnx.Module, abc.ABC):
     """A policy for one experiment, as three pure functions of a `Memory`.
@@ -24,6 +27,7 @@ class Policy(nnx.Module, abc.ABC):
         task: the shapes and scales of the model that it is for.
         reader: what summarises the history for it, if anything does.
         searches: whether it searches for each design, which makes simulating it slow.
+        likelihood: what updates its belief, if it keeps one.
 
     Example:
         >>> class Doubling(jidad.networks.Policy):
@@ -38,7 +42,13 @@ class Policy(nnx.Module, abc.ABC):
 
     task: Task
     reader: Reader | None = None
+    likelihood: "Likelihood | None" = None
     searches: ClassVar[bool] = False
+
+    @property
+    def needs_code(self) -> bool:
+        """Whether it runs the model's own code, and so is not weights alone."""
+        return self.searches
 
     def start(self, key: PRNGKeyArray) -> Memory:
         """The memory before any outcome. The key is all the randomness that the policy gets."""

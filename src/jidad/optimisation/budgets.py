@@ -21,13 +21,29 @@ class Round(NamedTuple):
     fraction: float  # of the budget that is spent when the round ends
 
 
+class Interlude(Round):
+    """A place in a schedule at which the contest between policies had a turn. It has no steps."""
+
+
+def with_interludes(rounds: Sequence[Round], turns: Sequence[int]) -> tuple[Round, ...]:
+    """A schedule, with a turn after each of these numbers of rounds."""
+    schedule = list(rounds)
+    for done in reversed(turns):
+        schedule.insert(done, Interlude(0, rounds[done - 1].fraction if done else 0.0))
+    return tuple(schedule)
+
+
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """One of: a number of steps, wall time in minutes, or the schedule of an earlier run."""
+    """One of: a number of steps, wall time in minutes, or the schedule of an earlier run.
+
+    A schedule's interludes are kept apart, as `turns`: the number of rounds before each.
+    """
 
     steps: int | None = None
     minutes: float | None = None
     schedule: tuple[Round, ...] | None = None
+    turns: tuple[int, ...] = ()
 
     def __str__(self) -> str:
         if self.schedule is not None:
@@ -74,7 +90,9 @@ def choose_budget(
     if schedule is not None:
         if not schedule or not all(isinstance(part, Round) for part in schedule):
             raise JidadError("schedule must be the `schedule` of an earlier run.")
-        return Budget(schedule=tuple(schedule))
+        places = [i for i, part in enumerate(schedule) if isinstance(part, Interlude)]
+        rounds = tuple(part for part in schedule if not isinstance(part, Interlude))
+        return Budget(schedule=rounds, turns=tuple(i - n for n, i in enumerate(places)))
     if minutes is not None:
         real = isinstance(minutes, numbers.Real) and not isinstance(minutes, bool)
         if not real or not 0 < minutes < math.inf:

@@ -28,6 +28,8 @@ LACKS = {
     "stateful: it has a hidden state.",
     "jax": "needs a simulator in JAX, and JAX cannot trace a BlackBox. Write the simulator as a "
     "jidad.Model.",
+    "simulation": "needs a simulator in JAX, or a likelihood that was learnt from this one. Train "
+    "with the default method and recipe, on a larger budget.",
     "gradient": "needs gradients, and so cannot use discrete outcomes, designs or parameters.",
     "order": "needs designs that have an order: one number between two finite ends. These "
     "have no such order.",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
@@ -16,7 +17,11 @@ from jidad.problem.model import JaxModel
 from jidad.problem.simulators import Environment
 from jidad.problem.spaces import DesignSpace
 from jidad.rollouts.experimenters import Chooser, Experimenter, Turn
+from jidad.runtime.compiling import ONE_CORE, jit
 from jidad.runtime.sharding import gather_from, split_over
+from jidad.runtime.threads import in_parts
+
+PART = 4  # experiments that one core takes at a time, where each is much work
 
 
 class Trajectory(NamedTuple):
@@ -123,16 +128,31 @@ def simulate(
     mesh: Mesh | None = None,
 ) -> Sample:
     """`count` experiments, each by its own row of `experimenters`, as they happened."""
+    each = jax.vmap(lambda key, hands: _sample(key, model, policy, hands))
+    return gather_from(mesh, each(split_over(mesh, key, count), experimenters))
 
-    def one(key: PRNGKeyArray, experimenter: Experimenter | None) -> Sample:
-        key, subset_key = jax.random.split(key)
-        path = trajectory(key, model, policy, policy.task.horizon, experimenter=experimenter)
-        inside = {
-            name: test(subset_key, path.theta, path.state) for name, test in model.subsets.items()
-        }
-        return Sample(path.theta, path.history, inside)
 
-    return gather_from(mesh, jax.vmap(one)(split_over(mesh, key, count), experimenters))
+def simulate_in_parts(key: PRNGKeyArray, model: JaxModel, policy: Policy, count: int) -> Sample:
+    """`simulate`, a few experiments on each core at a time. One compilation serves any `count`."""
+    keys = [jax.random.fold_in(key, index) for index in range(-(-count // PART))]
+    parts = in_parts(_part, [(key, model, policy) for key in keys])
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+@functools.partial(jit, options=ONE_CORE)
+def _part(key: PRNGKeyArray, model: JaxModel, policy: Policy) -> Sample:
+    return jax.lax.map(lambda key: _sample(key, model, policy, None), jax.random.split(key, PART))
+
+
+def _sample(
+    key: PRNGKeyArray, model: JaxModel, policy: Policy, hands: Experimenter | None
+) -> Sample:
+    key, subset_key = jax.random.split(key)
+    path = trajectory(key, model, policy, policy.task.horizon, experimenter=hands)
+    inside = {
+        name: test(subset_key, path.theta, path.state) for name, test in model.subsets.items()
+    }
+    return Sample(path.theta, path.history, inside)
 
 
 class _Script(NamedTuple):

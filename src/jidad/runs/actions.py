@@ -16,7 +16,7 @@ EXPORT = action("Exporting", "weights alone")
 REFIT = action("Refitting a posterior", "model", "jax")
 REPLAN = action(
     "Replanning",
-    *("model", "jax", "independent steps", "target function", "joint training"),
+    *("model", "simulation", "independent steps", "target function", "joint training"),
     instead="Or train with a longer horizon, and start from this history.",
     continues=True,
 )

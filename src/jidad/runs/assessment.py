@@ -40,7 +40,7 @@ def evaluate(
     histories = problem.simulator.affordable(*sizes)
     # A fixed policy is as good after one step as after many, but its critic is not.
     fixed = not METHODS[record.settings.method].trains_policy and not FITTING.lacks(problem.offers)
-    if fresh or (fixed and record.progress.steps < fit_steps):
+    if not networks.policy.likelihood and (fresh or (fixed and record.progress.steps < fit_steps)):
         # With a likelihood the posterior only proposes draws, and both bounds check it.
         exact = {"likelihood", "separable"} <= problem.offers
         whole = {"reader": networks.own_reader, "posterior": networks.posterior}
@@ -68,5 +68,6 @@ def calibrate(
     require_count("experiments", experiments, least=20)
     require_count("draws", draws, least=20)
     sizes = experiments, evaluation.steps_within(horizon, steps, least=0), draws
-    how = Inference.best(problem, run.networks, record.settings.bound, correct)
+    by_belief = bool(record.standings and record.standings.prefers_likelihood(bool(move), False))
+    how = Inference.best(problem, run.networks, record.settings.bound, correct, by_belief)
     return calibration.calibrate(run.key("calibration", seed), how, run.networks, *sizes, move)

@@ -9,12 +9,18 @@ import numpy as np
 from flax import nnx
 from jaxtyping import PRNGKeyArray
 
+from jidad.beliefs.policy import BeliefPolicy
+from jidad.beliefs.search import Search
+from jidad.beliefs.watching import Expectations
 from jidad.checks.verdicts import reopened
+from jidad.emulation.likelihood import LearntLikelihood, Likelihood
+from jidad.emulation.stated import StatedLikelihood
 from jidad.errors import JidadError
-from jidad.live.novelty import Reference, load_reference, make_reference, reference_size
+from jidad.live.novelty import Watch, load_reference, make_reference, reference_size
 from jidad.methods.catalogue import METHODS, build_networks
 from jidad.models.catalogue import make_built_in
-from jidad.networks import Networks
+from jidad.networks import Networks, RandomPolicy
+from jidad.networks.bundle import with_policy
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.model import BaseModel
 from jidad.problem.needs import Offers, Use, offered
@@ -49,7 +55,12 @@ class Contents:
     ) -> "Contents":
         """A run from its arrays."""
         searched = None
-        if METHODS[record.settings.method].online and (model := stated or _built_in(record)):
+        needs_code = record.standings.stated if record.standings else True
+        if (
+            METHODS[record.settings.method].online
+            and needs_code
+            and (model := stated or _built_in(record))
+        ):
             searched = reopened(problem, model)
         try:
             graph, like = shapes_of(record, searched)
@@ -71,8 +82,9 @@ class Contents:
         trained = METHODS[settings.method].trains_policy and not settings.recipe.as_published
         conditions = {
             "fresh start": self.record.prefix_known is None,
-            "weights alone": not self.networks.policy.searches,
-            "joint training": trained and steering.posterior,
+            "weights alone": not self.networks.policy.needs_code,
+            "joint training": trained and steering.posterior and self.networks.policy.reader,
+            "simulation": self.networks.likelihood or not self.model or "jax" in self.model.offers,
         }
         return offered(conditions)
 
@@ -87,7 +99,9 @@ class Contents:
         return stream(self.record.settings.seed if seed is None else seed, purpose)
 
     @functools.cached_property
-    def reference(self) -> Reference:
+    def reference(self) -> Watch:
+        if isinstance(self.networks.policy.likelihood, LearntLikelihood):
+            return Expectations()
         if (stored := load_reference(self.stored)) is not None:
             return stored
         count = 128 if self.networks.policy.searches else reference_size(self.record.task)
@@ -110,7 +124,21 @@ class Contents:
 def shapes_of(record: Record, problem: Problem | None = None) -> tuple[nnx.GraphDef, nnx.State]:
     """The networks that a record describes, with shapes in place of weights."""
     given = record.task, record.settings, problem
-    return nnx.split(nnx.eval_shape(lambda: build_networks(jax.random.key(0), *given)))
+
+    def build() -> Networks:
+        standings, task = record.standings, record.task
+        if standings is None or standings.kept is None:
+            return build_networks(jax.random.key(0), *given)
+        trained = (
+            build_networks(jax.random.key(0), *given) if "network" in standings.entrants else None
+        )
+        likelihood: Likelihood = LearntLikelihood(task, nnx.Rngs(0))
+        if standings.stated:
+            likelihood = StatedLikelihood(problem or Problem.without_code(task), likelihood.prior)
+        policies = {"belief": BeliefPolicy(likelihood, Search(task)), "random": RandomPolicy(task)}
+        return with_policy(trained, policies.get(standings.kept) or trained.policy, likelihood)
+
+    return nnx.split(nnx.eval_shape(build))
 
 
 def _built_in(record: Record) -> BaseModel | None:

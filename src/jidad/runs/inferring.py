@@ -13,7 +13,7 @@ from jidad.problem.problem import Problem
 from jidad.runs import actions
 from jidad.runs.contents import Contents
 
-_DRAWS = {"network": 20_000, "prior": 200_000}
+_DRAWS = {"network": 20_000, "prior": 200_000, "belief": 8192}
 _REFITS = 16  # that are kept
 
 
@@ -24,17 +24,27 @@ class Inferrer:
         self._run, self._refits = run, dict[bytes, Networks]()
 
     def __call__(
-        self, history: History, known: Theta, *, unfamiliar: bool, correct: bool, draws: int | None
+        self,
+        history: History,
+        known: Theta,
+        *,
+        departed: bool,
+        unfamiliar: bool,
+        correct: bool,
+        draws: int | None,
     ) -> Posterior:
         if draws is not None:
             require_count("draws", draws, least=2)
         run, settings, networks = self._run, self._run.record.settings, self._run.networks
         weighted = correct and run.model is not None and run.model.log_likelihood is not None
         problem = Problem.without_code(run.record.task)
-        if weighted or unfamiliar or networks.posterior is None or run.problem.target.derived:
+        standings = run.record.standings
+        by_belief = bool(standings and standings.prefers_likelihood(departed, unfamiliar))
+        by_network = networks.posterior is not None and not by_belief
+        if weighted or unfamiliar or not by_network or run.problem.target.derived:
             problem = run.problem_for(actions.INFER)  # which takes time, so only if code will run
-        how = Inference.best(problem, networks, settings.bound, correct)
-        if how.weight != "likelihood":
+        how = Inference.best(problem, networks, settings.bound, correct, by_belief)
+        if how.weight not in ("likelihood", "learnt"):
             if unfamiliar and not actions.REFIT.lacks(problem.offers & run.offers):
                 networks = self._refit(problem, history, known)
                 how = Inference.best(problem, networks, settings.bound, correct)

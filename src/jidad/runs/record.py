@@ -14,13 +14,14 @@ from jidad.errors import JidadError
 from jidad.methods.catalogue import METHODS, Settings
 from jidad.methods.gradients import gradient_for
 from jidad.methods.progress import Progress, Spending
-from jidad.optimisation.budgets import Budget
+from jidad.methods.standings import Standings
+from jidad.optimisation.budgets import Budget, Round, with_interludes
 from jidad.problem.origins import Origin
 from jidad.problem.supports import Described
 from jidad.problem.task import Task
 from jidad.runs import limits
 
-FORMAT, VERSION = "jidad-run", 2
+FORMAT, VERSION = "jidad-run", 3
 
 # What constructors raise when a document gives them the wrong thing.
 _NONSENSE = (
@@ -45,6 +46,7 @@ class Record:
         prefix: the history that its experiments start from, as rows of designs and outcomes with
             `None` for what was lost. It is empty unless the run was replanned.
         prefix_known: the known values of that history; `None` if the run serves any subject.
+        standings: those of its contest between policies, if it has a belief policy to consider.
     """
 
     task: Task
@@ -57,21 +59,31 @@ class Record:
     calls: Spending | None = None
     prefix: tuple[tuple[float | None, ...], ...] = ()
     prefix_known: dict[str, float] | None = None
+    standings: Standings | None = None
 
     @property
     def simulations(self) -> int:
         """The simulator's calls in training."""
         recipe = self.settings.recipe
         each_step = recipe.replicas * recipe.batch * self.task.horizon
-        return self.calls.spent if self.calls else self.progress.steps * each_step
+        contest = self.standings.calls if self.standings else 0
+        return self.calls.spent if self.calls else self.progress.steps * each_step + contest
 
     @property
     def approach(self) -> str:
+        text = f"The policy trained on the simulator itself, by {gradient_for(self.task)}."
         if self.calls:
-            return self.calls.approach
-        if not METHODS[self.settings.method].trains_policy:
-            return "The policy needs no training."
-        return f"The policy trained on the simulator itself, by {gradient_for(self.task)}."
+            text = self.calls.approach
+        elif not METHODS[self.settings.method].trains_policy:
+            text = "The policy needs no training."
+        text = self.standings.describe(text) if self.standings else text
+        return f"{self.calls.account} {text}" if self.calls else text
+
+    @property
+    def schedule(self) -> tuple[Round, ...]:
+        return with_interludes(
+            self.progress.schedule, self.standings.turns if self.standings else ()
+        )
 
 
 def library_versions() -> dict[str, str]:
@@ -110,7 +122,7 @@ def from_json(text: bytes, place: str) -> tuple[Record, dict[str, str]]:
         limits.require_modest_document(document)
         if version == 1:
             _migrate_from_1(document)
-        elif version != VERSION:
+        elif version not in (2, VERSION):  # format 3 only added to format 2
             raise ValueError(f"unknown version {version!r}")
         record = msgspec.convert(document, Record, dec_hook=lambda _, v: Described.rebuild(v))
         _require_sound(record)

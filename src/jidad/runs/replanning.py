@@ -20,6 +20,8 @@ from flax import nnx
 
 from jidad.analysis.posteriors import Posterior
 from jidad.display import Show, progress_bar
+from jidad.emulation.likelihood import LearntLikelihood
+from jidad.emulation.standing_in import StandIn
 from jidad.errors import require_count
 from jidad.live.novelty import reference_from
 from jidad.methods.bounds import BOUNDS
@@ -30,6 +32,7 @@ from jidad.optimisation import ascent
 from jidad.optimisation.budgets import Budget, Round, annealed
 from jidad.optimisation.fitting import Chunk, advancing, fit
 from jidad.problem.history import History, with_known
+from jidad.problem.problem import Problem
 from jidad.runs import actions, folder, weights
 from jidad.runs.contents import Contents, shapes_of
 from jidad.runs.record import Record
@@ -52,6 +55,8 @@ def replanned(
     progress: bool,
 ) -> Contents:
     """A run that starts from these rows, trained from `run` on what may follow them."""
+    if run.networks.policy.likelihood:
+        return _lengthened_belief(run, len(rows), horizon, out)
     problem = run.problem_for(actions.REPLAN)
     require_count("horizon", horizon, least=len(rows) + 1)
     problem.task.design_space.require_room(horizon)
@@ -66,14 +71,35 @@ def replanned(
         draw_key, key, last_key = jax.random.split(
             jax.random.fold_in(run.key("training"), 2**30), 3
         )
-        conditions = Conditions(problem.environment, prefix=_prefix(draw_key, posterior, horizon))
+        likelihood = run.networks.likelihood
+        stand_in = isinstance(likelihood, LearntLikelihood) and "jax" not in problem.offers
+        environment = StandIn(problem.model, likelihood) if stand_in else problem.environment
+        conditions = Conditions(environment, prefix=_prefix(draw_key, posterior, horizon))
         objective = Objective.of(problem, record.settings, BOUNDS["barber-agakov"])
         with progress_bar("Replanning", progress) as show:
             networks = _lengthened(run.networks, record)
+            likelihood, networks.own_likelihood = networks.own_likelihood, None  # it has no part
             networks = _trained(key, objective, networks, conditions, budget, show)
+            networks.own_likelihood = likelihood
         stored = _reference(last_key, objective, networks, conditions._replace(fraction=1.0))
         later = Contents(record, networks, problem, run.stated, stored)
         if place:
+            later.write(place)
+    return later
+
+
+def _lengthened_belief(
+    run: Contents, steps: int, horizon: int, out: str | os.PathLike[str] | None
+) -> Contents:
+    """A belief serves any history, so only its horizon changes."""
+    require_count("horizon", horizon, least=steps + 1)
+    run.record.task.design_space.require_room(horizon)
+    record = _with_horizon(run.record, horizon)
+    problem = run.problem_for(actions.INFER).replace(task=record.task)
+    networks = _lengthened(run.networks, record, problem)
+    later = Contents(record, networks, problem, run.stated, {})
+    if out is not None:
+        with folder.claim(place := Path(out).expanduser(), False, "remove that"):
             later.write(place)
     return later
 
@@ -131,19 +157,26 @@ def _reference(
 def _carried_on(record: Record, horizon: int, rows: np.ndarray, known: dict[str, float]) -> Record:
     """The record of a run that carries on from these rows of designs and outcomes."""
     return dataclasses.replace(
-        record,
-        task=dataclasses.replace(record.task, horizon=horizon),
-        settings=dataclasses.replace(record.settings, horizon=horizon),
+        _with_horizon(record, horizon),
         prefix=tuple(tuple(None if np.isnan(x) else x for x in row) for row in rows.tolist()),
         prefix_known=known,
     )
 
 
-def _lengthened(networks: Networks, record: Record) -> Networks:
+def _with_horizon(record: Record, horizon: int) -> Record:
+    task, settings = (
+        dataclasses.replace(p, horizon=horizon) for p in (record.task, record.settings)
+    )
+    return dataclasses.replace(record, task=task, settings=settings)
+
+
+def _lengthened(networks: Networks, record: Record, problem: Problem | None = None) -> Networks:
     """The same networks for another horizon. A new step starts as a copy of the last."""
-    graph, like = shapes_of(record)
+    graph, like = shapes_of(record, problem)
 
     def fitted(old: jax.Array, new: Any) -> jax.Array:
+        if old.shape == new.shape:
+            return old
         return jnp.asarray(np.asarray(old)[np.minimum(np.arange(new.shape[0]), len(old) - 1)])
 
     leaves = map(fitted, jax.tree.leaves(nnx.state(networks)), jax.tree.leaves(like))

@@ -101,7 +101,7 @@ class Run:
 
     @property
     def approach(self) -> str:
-        """How the policy was trained, in words."""
+        """Which policy was kept and how it was trained, and what each scored, in words."""
         return self._record.approach
 
     @property
@@ -111,7 +111,7 @@ class Run:
     @property
     def schedule(self) -> tuple[Round, ...]:
         """Pass it to `train`, with the same settings, to repeat this run exactly."""
-        return self._record.progress.schedule
+        return self._record.schedule
 
     @property
     def curve(self) -> dict[str, np.ndarray]:

@@ -16,6 +16,7 @@ _PURPOSES = (
     "reference",
     "posterior",
     "calls",
+    "contest",
 )
 
 

@@ -181,7 +181,7 @@ def _evaluate_alike(
     # a policy that searches, which has no posterior to propose from.
     sace = [e for e in estimates.values() if e.estimator in ("sACE", "nested sACE")]
     for name, run in runs.items():
-        if sace and "sPCE" in estimates[name].estimator and not run.policy.searches:
+        if sace and "sPCE" in estimates[name].estimator and not run.policy.needs_code:
             count = max(estimate.contrastive for estimate in sace)
             estimates[name] = evaluate(run, estimator="sace", contrastive=count)
     return estimates

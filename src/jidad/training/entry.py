@@ -22,7 +22,8 @@ from jidad.methods.gradients import gradient_for
 from jidad.methods.objectives import Objective
 from jidad.methods.progress import Progress
 from jidad.methods.recipes import Recipe
-from jidad.optimisation.budgets import Budget, Round, choose_budget
+from jidad.methods.standings import Standings
+from jidad.optimisation.budgets import Budget, Round, choose_budget, with_interludes
 from jidad.problem.model import BaseModel
 from jidad.problem.origins import origin_of
 from jidad.problem.problem import Problem
@@ -34,8 +35,9 @@ from jidad.runs.contents import Contents
 from jidad.runs.exporting import PathLike
 from jidad.runs.record import Record, library_versions
 from jidad.runs.run import Run
-from jidad.training import resuming
+from jidad.training import greedy, resuming
 from jidad.training.checkpoints import Saver
+from jidad.training.contest import Contest, is_worthwhile
 from jidad.training.loop import Loop
 from jidad.training.memory import require_plausible_size
 from jidad.training.replicas import replicas_here
@@ -106,6 +108,7 @@ def train(
         simulations = earlier[0] if simulations is None else simulations
         if steps is minutes is schedule is None:
             steps, minutes, schedule = earlier[1].steps, earlier[1].minutes, earlier[1].schedule
+            schedule = schedule and with_interludes(schedule, earlier[1].turns)
     require_count("horizon", horizon)
     ample = choose_budget(steps, minutes, schedule, None).ample(horizon)
     settings = choose(simulator.model, horizon, method, bound, recipe, seed, ample)
@@ -144,18 +147,37 @@ def train(
         saver = stack.enter_context(
             Saver(folder, record.progress.seconds, record.progress.fraction)
         )
-        if METHODS[method].online:
+        began -= record.progress.seconds
+        if method == "greedy" and "likelihood" in problem.offers:
+            return saver.finish(greedy.by_stated_likelihood(record, problem, model))
+        if method == "variational":
             record = dataclasses.replace(record, progress=Progress(finished=True))
             networks = build_networks(jax.random.key(0), record.task, settings, problem)
             return saver.finish(Contents(record, networks, problem, model, {}))
 
+        by_default = (method, recipe, bound) == ("idad", "fast", None)
+        standings = saved.standings if saved else _entrants(problem, method, budget, by_default)
+        contest = standings and Contest(problem, source, budget, seed, standings)
+        if contest:
+            source.make_room(problem)
+            contest.restore(arrays or {})
+            if method == "greedy":
+                return greedy.by_learnt_likelihood(contest, record, model, saver, began, show)
         source.begin(
             problem, functools.partial(weights.unflatten, "emulator", arrays) if arrays else None
         )
         stepper = Stepper(Objective.of(problem, record.settings, bound), source)
         supervisor = resuming.supervisor_for(stepper, record, arrays)
-        began -= record.progress.seconds
-        return Loop(stepper, supervisor, record, model, saver, began, show).run()
+        return Loop(stepper, supervisor, record, model, saver, began, show, contest).run()
+
+
+def _entrants(problem: Problem, method: str, budget: Budget, by_default: bool) -> Standings | None:
+    """The standings at the start, if the run is to have a contest."""
+    if method == "greedy":
+        return Standings(("belief",))
+    replayed = bool(budget.turns) and method == "idad" and "independent steps" in problem.offers
+    held = replayed or (by_default and is_worthwhile(problem, budget) and jax.process_count() == 1)
+    return Standings(("network", "belief", "random")) if held else None
 
 
 def _earlier_plan(folder: Path) -> tuple[int | None, Budget] | None:

@@ -1,6 +1,7 @@
 """Training as `fit` sees it: chunks of steps that mind the clock, the disk and the user."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import NoReturn
@@ -23,6 +24,7 @@ from jidad.runs.record import Record
 from jidad.runs.run import Run
 from jidad.training import resuming
 from jidad.training.checkpoints import Saver
+from jidad.training.contest import Contest
 from jidad.training.replicas import PERIOD
 from jidad.training.signals import deferred_signals
 from jidad.training.stepper import Stepper
@@ -40,6 +42,7 @@ class Loop:
     Attributes:
         model: the user's own object, for the run to hold.
         began: when training would have begun, had it never been stopped.
+        contest: takes its turns between the rounds, and chooses the policy at the end.
     """
 
     stepper: Stepper
@@ -49,6 +52,7 @@ class Loop:
     saver: Saver
     began: float
     show: Show
+    contest: Contest | None = None
     _pace: float = _CALL_SECONDS  # seconds for a step
 
     def run(self) -> Run:
@@ -56,12 +60,19 @@ class Loop:
         with deferred_signals(terminate=self.saver.folder is not None) as received:
             for _ in fit(self._advance, supervisor.state, self._chunks(received), self._review):
                 self.show(supervisor.progress.fraction, self._status())
-            networks = stepper.source.finish(stepper.objective, supervisor.state.networks, received)
+            networks = supervisor.state.networks
+            if not (self.contest and self.contest.network_is_stopped):
+                networks = stepper.source.finish(stepper.objective, networks, received)
             if networks is None:
                 self._stop(received())
+            if self.contest:
+                networks = jax.device_put(jax.device_get(networks))
+                while self._take_turn(networks, received, ended=True):
+                    self._pause(received)
+                networks = self.contest.finish(networks)
             supervisor.update(finished=True, seconds=self._elapsed())
             run = self.saver.finish(self._snapshot(networks))
-        if METHODS[run.method].trains_policy:
+        if METHODS[run.method].trains_policy and not self.contest:
             self._warn_if_poor(run)
         return run
 
@@ -69,26 +80,57 @@ class Loop:
         """The steps that the budget has room for. Between them it saves, and heeds signals."""
         supervisor, source, budget = self.supervisor, self.stepper.source, self.record.budget
         while True:
-            now, pace, signal = _agreed(self._elapsed(), self._pace, received())
-            progress = supervisor.progress
-            if signal:
-                self._stop(int(signal))
-            if self.saver.due(now, progress.fraction, bool(budget.minutes)):
-                self.saver.begin(self._snapshot())
+            (now, pace), progress = self._pause(received), supervisor.progress
             if progress.current is None:
+                if self.contest and self.contest.network_is_stopped:
+                    return
                 if source.refresh(progress.fraction, supervisor.state, received):
                     supervisor.forget_best()
                     continue
+                if self._take_turn(None, received, ended=False):
+                    continue
                 reserve = source.reserve + _LAST_SAVE_SECONDS * bool(self.saver.folder)
+                reserve += self.contest.reserve if self.contest else 0.0
                 if (current := budget.next_round(progress.schedule, now + reserve, pace)) is None:
                     return
                 supervisor.begin(current)
             # The clock must not say when replicas meet.
             most = PERIOD if self.record.settings.recipe.replicas > 1 else _CALL_SECONDS / pace
-            conditions = self.stepper.conditions(progress.fraction, supervisor.warming)
+            conditions = self.stepper.conditions(
+                progress.fraction, supervisor.warming, level=supervisor.level
+            )
             yield Chunk(
                 min(supervisor.progress.owed, max(1, int(most))), supervisor.rate, conditions
             )
+
+    def _pause(self, received: Callable[[], int]) -> tuple[float, float]:
+        """Heeds signals, and saves if that is due. It gives the time, and the pace."""
+        now, pace, signal = _agreed(self._elapsed(), self._pace, received())
+        if signal:
+            self._stop(int(signal))
+        if self.saver.due(now, self.supervisor.progress.fraction, bool(self.record.budget.minutes)):
+            self.saver.begin(self._snapshot())
+        return now, pace
+
+    def _take_turn(
+        self, networks: Networks | None, received: Callable[[], int], ended: bool
+    ) -> bool:
+        """Gives any contest a turn if one is due, and says whether it was."""
+        contest, progress = self.contest, self.supervisor.progress
+        seconds = 60 * (self.record.budget.minutes or math.inf)
+        left = seconds - self._elapsed() - _LAST_SAVE_SECONDS
+        # While starts are being tried, the network in hand may be a new one.
+        if (
+            not contest
+            or (progress.start and not ended)
+            or not contest.is_due(progress, left, ended)
+        ):
+            return False
+        self.show(max(progress.fraction, 1 - left / seconds), contest.status)
+        networks = networks or jax.device_put(jax.device_get(self.supervisor.state.networks))
+        contest.turn(progress, networks, received)
+        self.supervisor.update(seconds=self._elapsed())
+        return True
 
     def _advance(self, state: State, chunk: Chunk) -> tuple[State, Info]:
         self.stepper.compiled(head_start := self.supervisor.in_head_start)
@@ -115,9 +157,11 @@ class Loop:
             stored = resuming.arrays_of(self.supervisor) | weights.flatten(
                 "emulator", source.weights
             )
-        if examples := source.examples:
+            stored |= self.contest.arrays() if self.contest else {}
+        if not networks.policy.likelihood and (examples := source.examples):
             stored |= weights.flatten("reference", reference_from(networks, *examples[:2]))
         record = dataclasses.replace(self.record, progress=progress, calls=source.calls)
+        record = dataclasses.replace(record, standings=self.contest and self.contest.standings)
         return Contents(record, networks, self.stepper.objective.problem, self.model, stored)
 
     def _status(self) -> str:

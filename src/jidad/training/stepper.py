@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -30,6 +31,7 @@ from jidad.training.memory import require_memory
 from jidad.training.replicas import side_by_side
 
 _PROBES = 64  # steps, in which only a few histories follow a schedule throughout
+_BLURRED = 0.2, 0.5  # the fractions of the budget between which any blur fades
 
 
 class Stepper:
@@ -63,10 +65,15 @@ class Stepper:
         return replicate(self.source.mesh, self._start(self._key, index, self._plan))
 
     def conditions(
-        self, fraction: float, warming: bool = False, probing: bool = False
+        self, fraction: float, warming: bool = False, probing: bool = False, level: float = 0.0
     ) -> Conditions:
+        """Those at a `fraction` of the budget, by which the bound has reached a `level`."""
+        about, recipe = self.objective.problem.target.coordinates, self.objective.settings.recipe
+        error = math.exp(-max(level, 0) / max(about.size - len(about.categories), 1))
+        blur = recipe.blur * error * np.interp(fraction, _BLURRED, [1, 0])
         flags = np.bool_(warming), np.bool_(probing)
-        return Conditions(self.source.environment, np.float32(fraction), *flags)
+        given = self.source.environment, np.float32(fraction), *flags
+        return Conditions(*given, None, np.float32(blur))
 
     def advance(self, state: State, chunk: Chunk, head_start: bool = False) -> tuple[State, Info]:
         """`ascent.step`, by every replica. A NaN that is the simulator's fault raises an error."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ _START_STEPS = (300, 1000)  # fewer steps cannot rank the starts, and more are a
 _RIVAL_MARGIN = 0.1  # nats by which a later start must win, since early levels are noisy
 _CLIMBING = 0.3  # nats gained over the second half of the first start
 _SETTLED = 64  # steps before a state's level can be trusted
+_DIP = 256  # steps for which a level may stay low by chance
 _MOST_SETBACKS = 6
 _WARM_STEPS, _WARM_SHARE = 200, 0.15
 
@@ -62,6 +63,13 @@ class Supervisor:
         taken = progress.current.steps - progress.owed if progress.current else 0
         early = progress.fraction < _WARM_SHARE or bool(progress.start)
         return early and int(self.state.count) - taken < _WARM_STEPS
+
+    @property
+    def level(self) -> float:
+        """That at the end of the last round, if the state has taken steps since it was made."""
+        progress = self.progress
+        taken = progress.current.steps - progress.owed if progress.current else 0
+        return progress.curve[-1].level if int(self.state.count) > taken else 0.0
 
     def begin(self, current: Round) -> None:
         self.update(current=current, owed=current.steps)
@@ -106,7 +114,7 @@ class Supervisor:
         elif level > best_level + margin and self.state.count >= _SETTLED:
             self.best = self.state
             self.update(best_level=level)
-        elif level < best_level - max(0.5, 0.1 * abs(best_level)) and not before.start:
+        elif not before.start and _collapsed(self.progress.curve, best_level):
             self._fall_back(f"collapsed from {best_level:.2f} to {level:.2f} nats")
         self._choose_start()
 
@@ -149,3 +157,12 @@ class Supervisor:
         else:
             self.state = self.best
             self.update(start=None)
+
+
+def _collapsed(curve: Sequence[Point], best: float) -> bool:
+    """Whether the level has fallen further below its best, or for longer, than noise explains."""
+    levels = np.array([point.level for point in curve[-24:]])
+    noise = np.median(abs(np.diff(levels))) if len(levels) > 8 else 0.0
+    margin = max(0.5, 0.1 * abs(best), 4 * noise)
+    lasting = [point.level for point in curve if point.step > curve[-1].step - _DIP]
+    return levels[-1] < best - 4 * margin or max(*lasting, *levels[-2:]) < best - margin

@@ -18,6 +18,10 @@ _SIMULATIONS = 2**16  # in which the possible outcomes are looked for
 _FEW = 16  # values of an element, which are then taken to be all that it has
 
 
+class TooManyOutcomes(JidadError):
+    """They cannot all go in a table."""
+
+
 def list_outcomes(model: JaxModel, task: Task) -> np.ndarray:
     """Every outcome that the simulator gives, and any whole numbers between them."""
 
@@ -39,10 +43,8 @@ def list_outcomes(model: JaxModel, task: Task) -> np.ndarray:
         table = np.asarray(jax.jit(jax.vmap(simulate))(keys))
         columns = [c if c.size else values(seen) for c, seen in zip(columns, table.T, strict=True)]
     if math.prod(map(len, columns)) > MOST_OUTCOMES:
-        raise JidadError(
-            f"Method 'greedy' weighs every possible outcome, and takes at most {MOST_OUTCOMES:,}: "
-            "yes or no, labels, or small counts. This model's outcomes are continuous, or too "
-            "many. Use 'idad', or 'variational' for a rule that looks one step ahead."
+        raise TooManyOutcomes(
+            f"A table takes at most {MOST_OUTCOMES:,} outcomes, and this model has more."
         )
     every = np.array(list(itertools.product(*columns)), task.outcome_dtype)
     return every.reshape(-1, *task.outcome_shape)
@@ -50,17 +52,22 @@ def list_outcomes(model: JaxModel, task: Task) -> np.ndarray:
 
 def list_designs(space: DesignSpace, count: int) -> np.ndarray:
     """All the designs if there are at most `count`, and otherwise that many, well spread."""
-    # Any item of a list may be the best, and one that may not repeat needs them all.
-    whole = isinstance(space, Choice) and (space.shape or not space.repeat or not space.ordered)
-    every = _every(space, math.inf if whole else count)
-    if every is not None:
-        return every.reshape(-1, *space.shape)
+    if (every := every_design(space, count)) is not None:
+        return every
     size = math.prod(space.shape)
     even = np.linspace(0, 1, count)[:, None] if size == 1 else _lattice(count, size)
     # The best design is often at an end of its range, or close to one, so shares crowd there.
     shares = np.clip(0.5 - 0.51 * np.cos(np.pi * even), 0, 1).reshape(count, 1, *space.shape)
     designs = np.asarray(jax.jit(jax.vmap(space.at))(jnp.asarray(shares)))
     return np.unique(designs[:, 0], axis=0)
+
+
+def every_design(space: DesignSpace, most: int) -> np.ndarray | None:
+    """All the designs, if there are at most so many or if none can stand for its neighbours."""
+    # Any item of a list may be the best, and one that may not repeat needs them all.
+    whole = isinstance(space, Choice) and (space.shape or not space.repeat or not space.ordered)
+    every = _every(space, math.inf if whole else most)
+    return None if every is None else every.reshape(-1, *space.shape)
 
 
 def _every(space: DesignSpace, most: float) -> np.ndarray | None:

@@ -1,0 +1,205 @@
+"""Trains the defaults on every problem of the suite, and prints each beside its baselines.
+
+    python benchmarks/suite.py [--quick] [--only TEXT] [--seeds 1 2 3] [--again] [--coverage N]
+
+A default changes only if the worst case here does not get worse. Each run has a process of its
+own, so that its budget includes compilation, and a run that has a record is not made again.
+"""
+
+import dataclasses
+import functools
+import math
+import multiprocessing
+import re
+import shutil
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import Annotated, Any
+
+import cyclopts
+import jax
+import jax.numpy as jnp
+import numpy as np
+from exact_greedy import ExactGreedy
+from jax.scipy.special import xlogy
+from suite_problems import PROBLEMS, Grid, Problem, candidates
+
+import jidad
+from harness import RUNS, peak_gigabytes, read_record, write_record
+from jidad.networks import Policy, RandomPolicy
+from jidad.problem.likelihoods import log_likelihoods
+from jidad.rollouts.scan import trajectory
+from jidad.runtime.compiling import ONE_CORE, jit
+from jidad.runtime.threads import in_parts
+
+_PART = 32  # experiments that one core takes at a time
+_KEY = 2026  # of the experiments, which every policy and seed shares, and no training uses
+
+
+def gains(problem: Problem, model: jidad.Model, policy: Policy, count: int) -> np.ndarray:
+    """For each experiment, the divergence of the posterior from the prior, and the squared error.
+
+    The truth is one of the draws. So the mean is sPCE, a lower bound, with less noise than usual.
+    """
+
+    def one(policy: Policy, key: jax.Array) -> jax.Array:
+        path = trajectory(key, model, policy, problem.horizon)
+        others = model.sample_thetas(jax.random.key(_KEY + 1), problem.draws - 1)
+        thetas = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), path.theta, others)
+        weights = jax.nn.softmax(log_likelihoods(model, path.history, thetas))
+        first = jax.tree.leaves(thetas)[0].reshape(problem.draws, -1)[:, 0]
+        error = (weights[1:] @ first[1:] / weights[1:].sum() - first[0]) ** 2
+        prior = jnp.full(problem.draws, 1 / problem.draws)
+        if problem.target:
+            groups = jax.nn.one_hot(thetas[problem.target], 2)
+            weights, prior = weights @ groups, prior @ groups
+        return jnp.stack([xlogy(weights, weights / prior).sum(), error])
+
+    keys = jax.random.split(jax.random.key(_KEY), (count // _PART, _PART))
+    program = jit(jax.vmap(one, (None, 0)), options=ONE_CORE)
+    return np.concatenate(in_parts(program, [(policy, part) for part in keys])).astype(float)
+
+
+def baseline(name: str, kind: str, model: jidad.Model, task: Any, count: int) -> np.ndarray:
+    """The gains of "random" designs or of the exact "greedy" rule, which are kept for later runs."""
+    problem, path = PROBLEMS[name], RUNS / "suite" / f"{name}_{kind}_{count}.npy"
+    if not path.exists():
+        policy: Policy = RandomPolicy(task)
+        if kind == "greedy" and isinstance(grid := problem.reference, Grid):
+            given = candidates(model, grid), grid.outcomes, grid.draws, problem.target
+            policy = ExactGreedy(model, task, *given)
+        np.save(path, gains(problem, model, policy, count)[:, 0])
+    return np.load(path)
+
+
+def measure(name: str, seed: int, quick: bool, coverage: int) -> None:
+    problem, label = PROBLEMS[name], record_name(name, seed, quick)
+    model, folder = problem.make(), RUNS / "suite" / label
+    budget = {"steps": problem.steps} if quick else {"minutes": problem.minutes}
+    train = functools.partial(jidad.train, horizon=problem.horizon, progress=False)
+    blind = dataclasses.replace(model, log_likelihood=None)
+    target = problem.target and [problem.target]
+    with warnings.catch_warnings(record=True) as caught:
+        run = train(blind, **budget, seed=seed, target=target, out=folder, resume=True)
+    measured = {"budget": budget, "steps": run.steps, "seconds": round(run.seconds, 1)}
+    measured |= {"peak_gigabytes": peak_gigabytes(), "approach": run.approach}
+    measured["warnings"] = [str(warning.message) for warning in caught]
+    if problem.evaluation is None:
+        count = max(problem.experiments // (4 if quick else 1), _PART)
+        ours, errors = gains(problem, model, run.policy, count).T
+        random = baseline(name, "random", model, run.task, count)
+        reference: Any = problem.reference
+        if isinstance(reference, Grid):
+            reference = baseline(name, "greedy", model, run.task, count)
+        figures = ours, random, reference, ours - reference
+        measured |= dict(
+            zip(("score", "random", "reference", "lead"), map(_mean, figures), strict=True)
+        )
+        measured["squared_error"] = *_mean(errors), float(np.median(errors))
+    else:
+        score = _evaluated(problem, jidad.load(folder, model), quick)
+        if (random := read_record(f"suite_{name}_random")) is None:
+            fixed = train(model, method="random", steps=5000 if problem.subset else 1)
+            write_record(
+                f"suite_{name}_random", random := {"score": _evaluated(problem, fixed, quick)}
+            )
+        measured |= {"score": score, "random": random["score"], "reference": (problem.reference, 0)}
+        measured["lead"] = score[0] - problem.reference, score[1]
+    if coverage:
+        anywhere = lambda key, design: model.design_space.sample(key, 1)[0]  # noqa: E731
+        moves = {"own": None, "random": anywhere}
+        each = {
+            k: run.calibrate(experiments=coverage, draws=2048, move=m) for k, m in moves.items()
+        }
+        measured["coverage"] = {k: v.coverage() for k, v in each.items()} | {"count": coverage}
+    write_record(label, measured)
+
+
+def record_name(name: str, seed: int, quick: bool) -> str:
+    return f"suite_{name}_{'quick_' * quick}seed{seed}"
+
+
+def table(names: list[str], seeds: list[int], quick: bool) -> str:
+    """The records as Markdown, with the worst case last. Figures are nats ± a standard error."""
+    lines = [
+        "| Problem | T | Budget | Kept | Score | Random | Reference | Lead, by seed |",
+        "|---" * 8 + "|",
+    ]
+    leads = {}
+    for name in names:
+        problem = PROBLEMS[name]
+        if not (found := [r for s in seeds if (r := read_record(record_name(name, s, quick)))]):
+            continue
+        budget = f"{problem.steps:,} steps" if quick else f"{problem.minutes:g} min"
+        kept = {
+            (re.findall(r"^Kept (?:the )?(\w+)", r["approach"]) or ["network"])[0] for r in found
+        }
+        score = np.mean([r["score"][0] for r in found]), found[0]["score"][1]
+        digits = 3 if problem.slack < 0.05 else 2
+        cells = [
+            _show(figure, digits) for figure in (score, found[0]["random"], found[0]["reference"])
+        ]
+        each = ", ".join(f"{r['lead'][0]:+.{digits}f}" for r in found)
+        lead = f"{each} ± {max(r['lead'][1] for r in found):.{digits}f}"
+        row = name, problem.horizon, budget, ", ".join(sorted(kept)), *cells[:2]
+        lines.append(f"| {' | '.join(map(str, row))} | {cells[2]}, {problem.source} | {lead} |")
+        leads[name] = min(r["lead"][0] for r in found)
+    if leads:
+        worst = min(leads, key=lambda name: leads[name] / PROBLEMS[name].slack)
+        lines += ["", f"The worst case is {worst}, at {leads[worst]:+.3f} nats from its reference."]
+    return "\n".join(lines)
+
+
+def main(
+    *,
+    quick: bool = False,
+    only: str = "",
+    seeds: Annotated[list[int] | None, cyclopts.Parameter(consume_multiple=True)] = None,
+    again: bool = False,
+    coverage: int = 0,
+) -> None:
+    """Run the suite.
+
+    Args:
+        quick: Use small budgets of steps, two problems at a time, and fewer experiments.
+        only: Run just the problems whose names match this regular expression.
+        seeds: Those to train with; by default 1.
+        again: Measure afresh, even where there is a record.
+        coverage: Also check the 90% intervals on so many experiments, at the policy's designs and
+            at random ones.
+    """
+    names, jobs = [name for name in PROBLEMS if re.search(only, name)], []
+    (RUNS / "suite").mkdir(parents=True, exist_ok=True)
+    for seed in seeds or [1]:
+        for name in names:
+            record = read_record(label := record_name(name, seed, quick))
+            if again:
+                shutil.rmtree(RUNS / "suite" / label, ignore_errors=True)
+            if again or record is None or (coverage and "coverage" not in record):
+                jobs.append((name, seed, quick, coverage))
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1 + quick, context, max_tasks_per_child=1) as pool:
+        for job in [pool.submit(measure, *job) for job in jobs]:
+            job.result()
+    print(table(names, seeds or [1], quick))
+
+
+def _evaluated(problem: Problem, run: jidad.Run, quick: bool) -> tuple[float, float]:
+    how = dict(problem.evaluation or {})
+    how["histories"] //= (8 if quick else 1) * (4 if run.policy.searches else 1)
+    estimate = run.evaluate(**how, seed=_KEY)
+    estimate = estimate.subsets[problem.subset] if problem.subset else estimate
+    return estimate.lower, estimate.lower_se
+
+
+def _mean(values: Any) -> tuple[float, float]:
+    error = np.std(values, ddof=1) / math.sqrt(len(values)) if np.ndim(values) else 0.0
+    return float(np.mean(values)), float(error)
+
+
+def _show(figure: Any, digits: int) -> str:
+    return f"{figure[0]:.{digits}f}" + f" ± {figure[1]:.{digits}f}" * bool(figure[1])
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)

@@ -1,0 +1,120 @@
+"""The search for the design whose outcome would reveal most.
+
+Many designs are judged roughly, on a few draws. The best of them, and others near them, are then
+judged on more. The designs that were used last take part too, so the search builds on itself.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from jidad.beliefs.information import grouped, information
+from jidad.beliefs.listings import every_design, list_designs
+from jidad.beliefs.updating import Belief
+from jidad.emulation.gaussians import choose
+from jidad.emulation.likelihood import Likelihood
+from jidad.problem.spaces import DesignSpace, Past
+from jidad.problem.task import Task
+
+_FEW = 64  # designs, all of which are judged closely
+_WINDOWS = 4  # a larger space is spread with so many lists, which take turns
+_RECENT = 8
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Search(nnx.Module):
+    """Holds the designs to begin from, and all the noise that a search uses."""
+
+    def __init__(self, task: Task) -> None:
+        space, self.task = task.design_space, task
+        size, every = math.prod(space.shape), every_design(space, _FEW)
+        self.rounds = 0 if every is not None and len(every) <= _FEW else min(size, 4)
+        self.spread = every is None
+        count = (128 if size == 1 else 256) // (1 if task.aim is None else 4) - _RECENT
+        shape = (_WINDOWS, count) if every is None else (1, len(every))
+        # A target's share of the information is noisier, so it gets more draws for fewer designs.
+        self.kept, self.new, self.draws = (8, 24, 128) if task.aim is None else (4, 12, 512)
+        self.designs = nnx.Variable(jnp.zeros((*shape, *space.shape), float))
+        self.steps = nnx.Variable(jnp.zeros((16, self.new, *space.free_shape), jnp.float32))
+        self.noise = nnx.Variable(jnp.zeros((16, 2, len(task.outcome_columns), 16), jnp.float32))
+
+    def filled(self) -> "Search":
+        """This search, with its lists in place of zeros."""
+        from scipy.special import ndtri  # late, since it is slow to import
+
+        random, shape = np.random.default_rng(0), self.designs.shape
+        count = shape[0] * shape[1]
+        designs = list_designs(self.task.design_space, count if self.spread else _FEW)
+        designs = designs[np.arange(count) * len(designs) // count]
+        windows = designs.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
+        self.designs[...] = jnp.asarray(windows, float)
+        self.steps[...] = jnp.asarray(random.normal(size=self.steps.shape), jnp.float32)
+        # The noise of the simulated outcomes comes in opposite pairs, evenly spread in each half.
+        quarters = np.argsort(random.random((*self.noise.shape[:-1], 2, 4)), axis=-1)
+        sizes = ndtri(0.5 + (2 * quarters + np.arange(2)[:, None] + 0.5) / 16)
+        noise = np.stack([sizes, -sizes], axis=-1).reshape(self.noise.shape)
+        self.noise[...] = jnp.asarray(noise, jnp.float32)
+        return self
+
+    def __call__(
+        self, likelihood: Likelihood, known: Array | None, belief: Belief, step: Array, past: Past
+    ) -> Array:
+        task, space = self.task, self.task.design_space
+
+        def judge(count: int, outcomes: int) -> Callable[[Array], Array]:
+            shares = (np.arange(count, dtype=np.float32) + (0.5 + step * _GOLDEN) % 1) / count
+            chosen = choose(jnp.exp(belief.draws.log_weights), shares)
+            draws, groups = belief.draws.embedding[:, chosen], None
+            if task.aim is not None:
+                target = likelihood.aim(belief.draws.z[:, chosen], known)
+                groups = grouped(target, task.aim.coordinates.categories)
+            noise = self.noise[step % len(self.noise[...]), ..., :outcomes]
+            return lambda designs: _finite(
+                information(likelihood.foresee(draws, designs, noise), groups)
+            )
+
+        designs = self.designs[step % len(self.designs[...])]
+        if self.spread:
+            recent = belief.history.designs[jnp.maximum(step - 1 - jnp.arange(_RECENT), 0)]
+            designs = jnp.concatenate([designs, jnp.where(step > 0, recent, designs[:_RECENT])])
+        designs = jax.vmap(space.nearest, (0, None))(designs.astype(float), past)
+        closely = judge(self.draws, 16)
+        if not self.rounds:
+            return designs[closely(designs).argmax()]
+
+        def improve(best: Array, index: Array) -> tuple[Array, None]:
+            steps = self.steps[(step * self.rounds + index) % len(self.steps[...])]
+            designs = jnp.concatenate([best, _near(space, best, steps, past)])
+            return _best(designs, closely(designs), self.kept), None
+
+        pairs = 4096 if task.aim is None else 8192
+        count = max(2 ** round(math.log2(pairs / len(designs))), self.draws // 8)
+        best = _best(designs, judge(count, 8)(designs), self.kept)
+        return jax.lax.scan(improve, best, jnp.arange(self.rounds))[0][0]
+
+
+def _near(space: DesignSpace, best: Array, steps: Array, past: Past) -> Array:
+    """Designs at many distances from the best few, most of them from the very best."""
+    parents = best[np.resize([0, 1, 0, 2, 0, 1, 3], len(steps))]
+    free = jax.vmap(space.unconstrain, (0, None))(parents, past)
+    free += steps * np.geomspace(1.0, 0.01, len(steps), dtype=np.float32).reshape(
+        -1, *[1] * (steps.ndim - 1)
+    )
+    return jax.vmap(space.constrain, (0, None))(free, past).astype(best.dtype)
+
+
+def _best(designs: Array, gains: Float[Array, " designs"], count: int) -> Array:
+    """Those with the greatest gains, in order. Counting does what sorting would, in any runtime."""
+    earlier = np.tri(len(gains), k=-1, dtype=bool)
+    ahead = (gains > gains[:, None]) | ((gains == gains[:, None]) & earlier)
+    ranks = ahead.astype(jnp.float32).sum(axis=1)
+    return designs[abs(ranks - np.arange(count, dtype=np.float32)[:, None]).argmin(axis=1)]
+
+
+def _finite(gains: Array) -> Array:
+    return jnp.where(jnp.isnan(gains), -1.0, gains)

@@ -1,0 +1,193 @@
+"""Mixtures of Gaussians that are fitted to weighted draws of z.
+
+Draws lie along the last axis. Nothing here calls LAPACK or makes a random number, so all of it can
+be exported, and can run on several threads at once.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+Draws = Float[Array, "size draws"]
+Weights = Float[Array, " draws"]
+
+_POWERS = np.r_[np.geomspace(1, 1e-4, 15), 0].astype(np.float32)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Gaussians:
+    """The discrete elements that end z are independent within a component.
+
+    Attributes:
+        factors: upper triangular roots of the covariances.
+        whiteners: their inverses.
+        log_odds: those of every value of each discrete element, end to end.
+        categories: how many values each has.
+    """
+
+    log_weights: Float[Array, " components"]
+    means: Float[Array, "components size"]
+    factors: Float[Array, "components size size"]
+    whiteners: Float[Array, "components size size"]
+    log_odds: Float[Array, "components values"]
+    categories: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def standard(size: int, categories: tuple[int, ...], components: int) -> "Gaussians":
+        """Standard normals, for a z of this size."""
+        real = size - len(categories)
+        unit = jnp.tile(jnp.eye(real, dtype=jnp.float32), (components, 1, 1))
+        odds = -np.log(np.repeat(categories, categories), dtype=np.float32) if categories else []
+        log_odds = jnp.tile(jnp.asarray(odds, jnp.float32), (components, 1))
+        log_weights = jnp.full(components, -math.log(components), jnp.float32)
+        return Gaussians(log_weights, unit.sum(axis=1) * 0, unit, unit, log_odds, categories)
+
+    def log_probs(self, z: Draws) -> Weights:
+        return log_sum(self._joint(*split(z, self.categories)), axis=0)
+
+    def sample(self, noise: Float[Array, "size_and_1 draws"]) -> Draws:
+        """Draws, from standard normal numbers. The last row chooses the components."""
+        real = self.means.shape[1]
+        shares = (1 + jax.lax.erf(noise[real:] / math.sqrt(2))) / 2
+        chosen = choose(jnp.exp(self.log_weights), shares[-1])
+        picks = (chosen == np.arange(len(self.means))[:, None]).astype(jnp.float32)
+        each = self.means[..., None] + _product(self.factors, noise[:real])
+        rows, start = [jnp.sum(picks[:, None] * each, axis=0)], 0
+        for share, count in zip(shares, self.categories, strict=False):
+            odds = jnp.exp(self.log_odds[:, start : (start := start + count)])
+            below = _product(jnp.cumsum(odds, axis=1).T, picks)
+            rows.append((share >= below[:-1]).sum(axis=0, keepdims=True).astype(jnp.float32))
+        return jnp.concatenate(rows)
+
+    def widened(self, factor: float) -> "Gaussians":
+        scaled = {"factors": self.factors * factor, "whiteners": self.whiteners / factor}
+        return dataclasses.replace(self, **scaled)
+
+    def _joint(self, real: Draws, marks: Array) -> Float[Array, "components draws"]:
+        size = len(real)
+        total = self.log_weights[:, None] + (_product(self.log_odds, marks) if len(marks) else 0)
+        if not size:
+            return total
+        errors = _product(self.whiteners, real - self.means[..., None])
+        scales = jnp.log((self.whiteners * np.eye(size, dtype=np.float32)).sum(axis=2))
+        constant = scales.sum(axis=1, keepdims=True) - size * math.log(2 * math.pi) / 2
+        return total + constant - jnp.sum(errors**2, axis=1) / 2
+
+
+def mixed(*parts: tuple[float, Gaussians]) -> Gaussians:
+    """One mixture of several, each with its share."""
+    shifted = (dataclasses.replace(g, log_weights=g.log_weights + math.log(s)) for s, g in parts)
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *shifted)
+
+
+def fit_gaussians(
+    z: Draws, weights: Weights, categories: tuple[int, ...], components: int, passes: int
+) -> Gaussians:
+    """Expectation maximisation, from clusters around some of the draws. `weights` sum to 1."""
+    real, marks = split(z, categories)
+    mean, factor, whitener = moments(real, weights)
+    # Where the draws as a whole are round, a small cluster can be rounded off at little cost.
+    real = _product(whitener, real - mean[:, None])
+    places = jnp.concatenate([real, 2 * marks])
+    centres = places[:, choose(weights, (np.arange(components) + 0.5) / components)]
+    distances = jnp.sum((places - centres.T[..., None]) ** 2, axis=1)
+    members = jax.nn.softmax(-1e3 * distances / (distances.min(axis=0) + 1e-9), axis=0)
+
+    def improve(carry: tuple[Array, Gaussians], _: None) -> tuple[tuple[Array, Gaussians], None]:
+        fit = _clusters(real, marks, carry[0] * weights, categories)
+        return (jax.nn.softmax(fit._joint(real, marks), axis=0), fit), None
+
+    start = members, Gaussians.standard(len(z), categories, components)
+    (_, fit), _ = jax.lax.scan(improve, start, length=passes)
+    roots = _product(factor, fit.factors), _product(fit.whiteners, whitener)
+    means = mean + _product(fit.means, factor.T)
+    return Gaussians(fit.log_weights, means, *roots, fit.log_odds, categories)
+
+
+def moments(real: Draws, weights: Weights) -> tuple[Array, Array, Array]:
+    """The mean, a root of the covariance, and its inverse."""
+    mean = _product(real, weights)
+    errors = real - mean[:, None]
+    factors, whiteners = _roots(_product(errors * weights, errors.T)[None])
+    return mean, factors[0], whiteners[0]
+
+
+def tempered(log_weights: Weights, least: float) -> tuple[Weights, Array]:
+    """Weights that sum to 1, flattened until they are worth `least` draws; and the power used."""
+    relative = jnp.maximum(log_weights - log_weights.max(), -1e6)
+    each = jnp.exp(_POWERS[:, None] * relative)
+    enough = each.sum(axis=1) ** 2 >= least * jnp.sum(each**2, axis=1)
+    power = jnp.max(enough * _POWERS)
+    return jax.nn.softmax(power * relative), power
+
+
+def sample_size(log_weights: Weights) -> Array:
+    """How many independent draws some weighted ones are worth."""
+    return 1 / jnp.sum(jax.nn.softmax(log_weights) ** 2)
+
+
+def choose(weights: Weights, shares: Array | np.ndarray) -> Int[Array, " count"]:
+    """The index at which the running sum of the weights passes each share of their total."""
+    below = jnp.cumsum(weights)
+    passed = shares.astype(np.float32)[:, None] * below[-1] >= below[:-1]
+    return passed.astype(jnp.float32).sum(axis=1).astype(jnp.int32)
+
+
+def log_sum(logs: Array, axis: int) -> Array:
+    """`logsumexp` of finite numbers, in fewer operations."""
+    most = jax.lax.stop_gradient(logs.max(axis=axis, keepdims=True))
+    return jnp.log(jnp.exp(logs - most).sum(axis=axis)) + most.squeeze(axis)
+
+
+def split(z: Draws, categories: tuple[int, ...]) -> tuple[Draws, Float[Array, "values draws"]]:
+    """The continuous elements, and a mark for each value of the discrete ones."""
+    real = len(z) - len(categories)
+    marks = [z[real + i] == np.arange(count)[:, None] for i, count in enumerate(categories)]
+    return z[:real], jnp.concatenate([z[:0], *marks]).astype(jnp.float32)
+
+
+def _clusters(real: Draws, marks: Array, shares: Array, categories: tuple[int, ...]) -> Gaussians:
+    """The Gaussian of each row of weights."""
+    size, masses = len(real), shares.sum(axis=1) + 1e-12
+    shares /= masses[:, None]
+    means = _product(shares, real.T)
+    errors = real - means[..., None]
+    spreads = _product(errors * shares[:, None], errors.mT)
+    counts = 1 / jnp.maximum(jnp.sum(shares**2, axis=1), 1e-6)
+    counts = jnp.where(masses > 1e-9, counts, 1.0)[:, None, None]
+    # A cluster of a few draws shows neither its correlations nor its size.
+    unit = np.eye(size, dtype=np.float32)
+    spreads = spreads * (counts + size * unit) / (counts + size) + unit / (1 + counts) ** 4
+    values = np.repeat(categories, categories).astype(np.float32) if categories else 1.0
+    odds = (counts[:, 0] * _product(shares, marks.T) + 0.5 / values) / (counts[:, 0] + 0.5)
+    return Gaussians(jnp.log(masses), means, *_roots(spreads), jnp.log(odds), categories)
+
+
+def _roots(covariances: Array) -> tuple[Array, Array]:
+    """Upper triangular U with U Uᵀ = each covariance, and its inverse, by elimination."""
+    size = covariances.shape[-1]
+    unit = np.eye(size, dtype=np.float32)
+    floors = 1e-5 * (covariances * unit).sum(axis=2) + 1e-13
+
+    def eliminate(carry: tuple[Array, Array], masks: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (rest, inverse), (own, earlier) = carry, masks
+        column = (rest * own).sum(axis=2)
+        pivot = jnp.sqrt((jnp.maximum(column, floors) * own).sum(axis=1, keepdims=True))
+        column = earlier * column / pivot + own * pivot
+        row = (inverse * own[:, None]).sum(axis=1) / pivot
+        later = (m - column[..., None] * v[:, None] for m, v in ((rest, column), (inverse, row)))
+        return tuple(later), (column, row)
+
+    start = covariances, jnp.broadcast_to(unit, covariances.shape)
+    masks = unit, np.tri(size, k=-1, dtype=np.float32)
+    _, (columns, rows) = jax.lax.scan(eliminate, start, masks, reverse=True)
+    return jnp.moveaxis(columns, 0, 2), jnp.moveaxis(rows, 0, 1)
+
+
+def _product(first: Array, second: Array) -> Array:
+    return jnp.matmul(first, second, precision="highest")

@@ -1,0 +1,134 @@
+"""Fitting a learnt likelihood to a simulator's calls."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jidad.emulation.gaussians import split
+from jidad.emulation.likelihood import LearntLikelihood
+from jidad.emulation.prior import learn_prior
+from jidad.optimisation import ascent
+from jidad.optimisation.budgets import annealed
+from jidad.optimisation.fitting import Chunk, advancing, best_of, fit
+from jidad.optimisation.optimisers import make_optimiser
+from jidad.problem.history import History, Sample, Theta
+from jidad.problem.problem import Problem
+from jidad.problem.task import Task
+from jidad.runtime.compiling import LEAST_EFFORT, jit, step_options
+
+BATCH = 256
+_CHUNKS = 12
+_OPTIMISER = make_optimiser("soap", learning_rate=4e-3, weight_decay=0.0, columns=64)
+_SCALING = 8192  # calls that set the sizes of inputs and outputs
+
+
+class Calls(NamedTuple):
+    """Pairs of theta and a design, in no order, each with one or more outcomes.
+
+    Attributes:
+        filled: how many rows are not padding. The first tenth of those are held out.
+    """
+
+    z: Float[Array, "pairs size"]
+    known: Float[Array, "pairs known"]
+    target: Float[Array, "pairs target"]
+    designs: Float[Array, "pairs *design"]
+    outcomes: Float[Array, "pairs repeats elements"]  # NaN counts for nothing
+    filled: Array
+
+
+def encoded(problem: Problem, theta: Theta) -> tuple[Array, Array, Array]:
+    """The first three fields of one row of `Calls`."""
+    task, none = problem.task, jnp.zeros(0, jnp.float32)
+    target = problem.target.encode(theta) if problem.target.derived else none
+    return task.coordinates.encode(theta), task.known.encode(theta) if task.known else none, target
+
+
+def calls_of(problem: Problem, samples: Sequence[Sample], size: int) -> Calls:
+    """The steps of some experiments, padded to one `size` for every fit.
+
+    The calls that are held out stay the same as more experiments follow.
+    """
+    thetas, history = jax.tree.map(lambda *parts: np.concatenate(parts), *(s[:2] for s in samples))
+    count, horizon = history.designs.shape[:2]
+    padded = jax.tree.map(lambda leaf: np.resize(leaf, (size // horizon, *leaf.shape[1:])), thetas)
+    places = np.concatenate([np.arange(s.history.designs.shape[0] * horizon) for s in samples])
+    order = np.random.default_rng(0).permutation(len(places))
+    order = np.resize(order[np.argsort((places * 0.618034 % 1)[order] >= 0.1, stable=True)], size)
+    rows, steps = np.divmod(order, horizon)
+    columns = [np.asarray(column)[rows] for column in _encode_all(problem, padded)]
+    designs, outcomes = (np.float32(leaf[rows, steps]) for leaf in history)
+    parts = *columns, designs, outcomes.reshape(size, 1, -1), np.int32(min(count * horizon, size))
+    return jax.device_put(Calls._make(parts))
+
+
+def untrained(key: PRNGKeyArray, problem: Problem, calls: Calls) -> LearntLikelihood:
+    """A likelihood with the model's prior, and the scales of these calls at random designs."""
+    likelihood, count = _built(key, problem.task), min(int(calls.filled), _SCALING)
+    z, known, _, designs, outcomes = (np.asarray(part)[:count] for part in calls[:-1])
+    sound = np.isfinite(outcomes[:, 0]).all(axis=1)
+    likelihood.scale_for(z.T, known.T, History(designs, outcomes[sound, 0]))
+    likelihood.prior = learn_prior(problem)
+    return likelihood
+
+
+def fitted(
+    key: PRNGKeyArray, likelihood: LearntLikelihood, calls: Calls, steps: int, rate: float
+) -> LearntLikelihood:
+    """The likelihood after further fitting, from where it did best on the calls held out."""
+    advance = advancing(_objective, _OPTIMISER, step_options(BATCH, quick=True))
+    begun, held = _start(key, likelihood), np.bool_(True)
+    chunks = (
+        Chunk(-(-steps // _CHUNKS), rate * annealed((index + 0.5) / _CHUNKS), (calls, ~held))
+        for index in range(_CHUNKS)
+    )
+    # Scoring is a step of size zero, so that one compilation serves for both.
+    scoring = Chunk(int(np.clip(int(calls.filled) // (5 * BATCH), 2, 32)), 0.0, (calls, held))
+
+    def score(state: ascent.State) -> float:
+        return float(advance(dataclasses.replace(begun, params=state.params), scoring)[1].bound)
+
+    states = fit(advance, begun, chunks)
+    if steps * BATCH < 4 * int(calls.filled):  # too few passes to learn the calls by heart
+        return best_of(begun, states, lambda state: float(state.count)).networks
+    return best_of(begun, states, score, math.inf, score(begun)).networks
+
+
+@functools.partial(jit, static_argnums=0, options=LEAST_EFFORT)
+def _encode_all(problem: Problem, thetas: Theta) -> tuple[Array, Array, Array]:
+    return jax.vmap(lambda theta: encoded(problem, theta))(thetas)
+
+
+@functools.partial(jit, static_argnums=1, options=LEAST_EFFORT)
+def _built(key: PRNGKeyArray, task: Task) -> LearntLikelihood:
+    return LearntLikelihood(task, nnx.Rngs(key))
+
+
+@functools.partial(jit, options=LEAST_EFFORT)
+def _start(key: PRNGKeyArray, likelihood: LearntLikelihood) -> ascent.State:
+    return ascent.init(key, likelihood, _OPTIMISER)
+
+
+def _objective(
+    likelihood: LearntLikelihood, key: PRNGKeyArray, data: tuple[Calls, Array]
+) -> tuple[Array, Array]:
+    (*columns, filled), held = data
+    first, end = jnp.where(held, 0, filled // 10), jnp.where(held, filled // 10, filled)
+    rows = jax.random.randint(key, (BATCH,), first, end)
+    z, known, target, designs, outcomes = (column[rows].T for column in columns)
+    designs = likelihood.read(designs.T)[:, :, None]
+    settings = likelihood.settings(likelihood.embed(z, known), designs)
+    fit = likelihood.readings.log_probs(settings, outcomes[:, None]).mean()
+    if likelihood.target is None:
+        return fit, fit
+    wanted = jnp.concatenate(split(target, likelihood.task.target.coordinates.categories))
+    errors = jnp.mean((likelihood.guesses(z, known) - wanted) ** 2, axis=1)
+    return fit - 0.02 * jnp.log(errors + 1e-8).mean(), fit

@@ -1,0 +1,266 @@
+"""What a belief needs of a model; and all of that as weights, learnt from the simulator's calls.
+
+The learnt likelihood has one network for theta and one for the design, so each is read once
+however many of the other it meets. They meet in sums and products, as in most formulas of science.
+Some of these go through a sine, which resolves fast oscillations, and some through a log distance,
+which resolves narrow peaks. A small network turns the results into the outcome's distribution.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from jidad.emulation.gaussians import Draws, split
+from jidad.emulation.prior import LearntPrior
+from jidad.emulation.readings import Readings, every_outcome
+from jidad.networks.layers import MLP, linear, silu
+from jidad.problem.coordinates import Coordinates
+from jidad.problem.history import History
+from jidad.problem.task import Task
+
+Embedding = Float[Array, "width draws"]
+
+_WAVES, _PLAIN, _PEAKS = 12, 12, 4
+_UNITS = _WAVES + _PLAIN + 2 * _PEAKS
+_FASTEST = 30.0  # radians for each unit of a wave's input
+_TOWER, _HIDDEN = (64, 64), (32, 16)
+
+
+class Foresight(NamedTuple):
+    """Outcomes that may follow each design.
+
+    Attributes:
+        logs: their log-likelihoods under each draw.
+        favour: how likely each draw was to be the one that an outcome was simulated from; `None`
+            if the outcomes are all that there are.
+    """
+
+    logs: Float[Array, "designs outcomes draws"]
+    favour: Float[Array, "designs draws"] | None
+
+
+def favoured(means: Float[Array, "elements designs draws"], count: int) -> tuple[Array, Array]:
+    """`Foresight.favour`, and marks on `count` draws for each design to simulate outcomes from.
+
+    Most of the information may come from a few draws, such as those that put a narrow peak at the
+    design. So draws whose mean outcome is unusual are favoured.
+    """
+    squares = (means - means.mean(axis=-1, keepdims=True)) ** 2
+    favour = 1 + jnp.mean(squares / (squares.mean(axis=-1, keepdims=True) + 1e-20), axis=0)
+    ends = favour @ np.tri(favour.shape[1], dtype=np.float32).T
+    passed = (np.arange(count, dtype=np.float32)[:, None] + 0.5) / count * ends[:, None, -1:]
+    chosen = (passed >= ends[:, None]).astype(jnp.float32).sum(axis=-1, keepdims=True)
+    return favour, (chosen == np.arange(favour.shape[1], dtype=np.float32)).astype(jnp.float32)
+
+
+class Likelihood(nnx.Module, abc.ABC):
+    """A model in terms of z. Draws lie along the last axis."""
+
+    task: Task
+    prior: LearntPrior
+
+    @property
+    def power(self) -> Array | float:
+        """What posteriors raise the likelihood to. Below 1, it allows for errors in a fit."""
+        return 1.0
+
+    @abc.abstractmethod
+    def embed(self, z: Draws, known: Array | None) -> Embedding:
+        """All that the other methods need of these draws."""
+
+    @abc.abstractmethod
+    def log_probs(self, draws: Embedding, rows: History) -> Float[Array, "rows draws"]:
+        """Each row's log-likelihood, up to a term that is the same for all draws; 0 if lost."""
+
+    @abc.abstractmethod
+    def foresee(
+        self, draws: Embedding, designs: Array, noise: Float[Array, "2 elements outcomes"]
+    ) -> Foresight:
+        """The outcomes that each design may have: all of them, or some simulated with this noise."""
+
+    @abc.abstractmethod
+    def aim(self, z: Draws, known: Array | None) -> Draws:
+        """The target of each draw, in the target's own coordinates."""
+
+
+class _Tower(nnx.Module):
+    """A network with a linear path beside it, along which a value can pass exactly."""
+
+    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> None:
+        self.mlp = MLP([inputs, *_TOWER, outputs], gain=0.1, rngs=rngs)
+        self.direct = linear(inputs, outputs, style="silu", gain=0.7, rngs=rngs)
+
+    def __call__(self, inputs: Array) -> Array:
+        return self.mlp(inputs) + self.direct(inputs)
+
+
+class _Sizes(nnx.Module):
+    """Shows values in their own units, at a size of about 1. Laws are simplest in those."""
+
+    def __init__(self, count: int) -> None:
+        self.ends = nnx.Variable(jnp.ones((2, count), jnp.float32))
+
+    def scale_for(self, table: np.ndarray) -> None:
+        low, high = np.quantile(table, [0.01, 0.99], axis=0)
+        center = np.where((low >= 0) & (low < 0.2 * high), 0, (low + high) / 2)
+        scale = np.maximum(high - center, center - low) / 2
+        self.ends[...] = jnp.asarray([center, np.where(scale > 0, scale, 1)], jnp.float32)
+
+    def __call__(self, values: Array) -> Array:
+        center, scale = self.ends[...]
+        return jnp.clip((values - center) / scale, -4, 4).astype(jnp.float32)
+
+
+class LearntLikelihood(Likelihood):
+    """A model's prior, likelihood and target, with none of its code."""
+
+    def __init__(self, task: Task, rngs: nnx.Rngs) -> None:
+        self.task, self.prior, self.readings = task, LearntPrior(task), Readings(task)
+        columns = task.coordinates.columns + task.known_columns
+        self.theta_sizes, self.design_sizes = _Sizes(len(columns)), _Sizes(len(task.design_columns))
+        z, known = (jnp.zeros((c.size if c else 0, 1)) for c in (task.coordinates, task.known))
+        theta = jax.eval_shape(lambda: self._theta_features(z, known)).size
+        design = jax.eval_shape(lambda: self._design_features(task.design_space.example())).size
+        count, about = len(task.outcome_columns), task.target.coordinates
+        self.theta = _Tower(theta, 2 * _UNITS, rngs)
+        self.design = _Tower(design, 2 * _UNITS * count, rngs)
+        hidden = _HIDDEN if count == 1 else (_HIDDEN[0],) * 2
+        self.meeting = MLP([_UNITS - _PEAKS, *hidden], rngs=rngs)
+        self.last = linear(
+            hidden[-1], count * self.readings.width, style="silu", gain=0.2, rngs=rngs
+        )
+        width = about.size - len(about.categories) + sum(about.categories)
+        self.target = _Tower(theta, width, rngs) if task.target.derived else None
+        self.exponent = nnx.Variable(jnp.ones((), jnp.float32))
+
+    @property
+    def power(self) -> Array:
+        return self.exponent[...]
+
+    def scale_for(self, z: Draws, known: Draws, history: History) -> None:
+        """Sets the sizes of inputs and outputs, from calls at random designs."""
+        self.theta_sizes.scale_for(
+            np.asarray(jax.jit(_values, static_argnums=0)(self.task, z, known))
+        )
+        self.design_sizes.scale_for(np.reshape(history.designs, (len(history.designs), -1)))
+        self.readings.scale_for(np.asarray(history.outcomes))
+
+    def embed(self, z: Draws, known: Array | None) -> Embedding:
+        return self.theta(self._theta_features(z, known)).T
+
+    def log_probs(self, draws: Embedding, rows: History) -> Float[Array, "rows draws"]:
+        outcomes = rows.outcomes.reshape(len(rows.designs), -1).T.astype(jnp.float32)
+        settings = self.settings(draws, self.read(rows.designs)[..., None])
+        return self.readings.log_probs(settings, outcomes[..., None, None])[:, 0]
+
+    def foresee(self, draws: Embedding, designs: Array, noise: Array) -> Foresight:
+        readings, settings = self.readings, self.settings(draws, self.read(designs)[..., None])
+        if (listed := every_outcome(self.task)) is not None:
+            return Foresight(
+                readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]), None
+            )
+        favour, marks = favoured(readings.centres(settings)[:, :, 0], noise.shape[-1])
+        few = jnp.einsum("oedm,dkm->oedk", settings[..., 0, :], marks, precision="highest")
+        outcomes = readings.sample(few[..., None, :], noise[:, :, None, None])
+        return Foresight(readings.log_probs(settings, outcomes.swapaxes(-1, -2)), favour)
+
+    def aim(self, z: Draws, known: Array | None) -> Draws:
+        if self.target is None:
+            return _picked(self.task, z)
+        categories, rows = self.task.target.coordinates.categories, self.guesses(z, known)
+        real, *scores = jnp.split(rows, len(rows) - np.cumsum(categories[::-1], dtype=int)[::-1])
+        return jnp.vstack([real, *(part.argmax(axis=0).astype(jnp.float32) for part in scores)])
+
+    def guesses(self, z: Draws, known: Array | None) -> Array:
+        """A derived target's continuous elements, and a mark for each value of the others."""
+        assert self.target is not None
+        return self.target(self._theta_features(z, known)).T
+
+    def read(self, designs: Array) -> Float[Array, "width elements designs"]:
+        """All that `settings` needs of some designs."""
+        rows = self.design(jax.vmap(self._design_features)(designs))
+        return rows.T.reshape(2 * _UNITS, -1, len(designs))
+
+    def settings(
+        self, draws: Embedding, designs: Float[Array, "width elements designs draws"]
+    ) -> Array:
+        """Those of `Readings`. The last axis of `designs` may be broadcast."""
+        ours, theirs = draws[:, None, None] * _GAINS[0], designs * _GAINS[1]
+
+        def units(start: int, count: int) -> Array:
+            own, factors = (
+                slice(start, start + count),
+                slice(_UNITS + start, _UNITS + start + count),
+            )
+            return ours[own] + theirs[own] + ours[factors] * theirs[factors]
+
+        first, second = (units(_WAVES + _PLAIN + i * _PEAKS, _PEAKS) for i in range(2))
+        peaks = jnp.log(1e-4 + first**2 + second**2) / 2
+        hidden = jnp.concatenate([_wave(units(0, _WAVES)), units(_WAVES, _PLAIN), peaks])
+        _, count, *shape = hidden.shape
+        hidden = hidden.reshape(len(hidden), -1)
+        for layer in self.meeting.layers:
+            hidden = silu(layer.kernel[...].T @ hidden + layer.bias[...][:, None])
+        kernels = self.last.kernel[...].reshape(len(hidden), count, -1)
+        if count == 1:
+            settings = (kernels[:, 0].T @ hidden)[:, None]
+        else:
+            settings = jnp.einsum("heo,hep->oep", kernels, hidden.reshape(len(hidden), count, -1))
+        settings += self.last.bias[...].reshape(count, -1).T[..., None]
+        return settings.reshape(-1, count, shape[0], 1, shape[1])
+
+    def _theta_features(self, z: Draws, known: Array | None) -> Float[Array, "draws features"]:
+        task = self.task
+        known = jnp.zeros(0, jnp.float32) if known is None else known
+        known = jnp.broadcast_to(
+            known[:, None] if known.ndim == 1 else known, (len(known), z.shape[1])
+        )
+        parts = [*split(z, task.coordinates.categories)]
+        parts += split(known, task.known.categories) if task.known else ()
+        sizes = self.theta_sizes(_values(task, z, known))
+        return jnp.hstack([jnp.concatenate(parts).T.astype(jnp.float32), sizes])
+
+    def _design_features(self, design: Array) -> Array:
+        space = self.task.design_space
+        features = space.features(design, space.origin()).astype(jnp.float32)
+        return jnp.append(features, self.design_sizes(design.ravel()))
+
+
+def _gains() -> np.ndarray:
+    """Factors on the two towers' outputs. Waves are counted in turns."""
+    turns = np.geomspace(1, _FASTEST, _WAVES) / (2 * math.pi)
+    sums = np.r_[turns, np.ones(_PLAIN + 2 * _PEAKS)]
+    # A peak begins as a distance between theta and the design, with little of their product.
+    products = np.r_[turns, np.ones(_PLAIN), np.full(2 * _PEAKS, 0.1)]
+    both = [np.r_[sums, products], np.r_[sums, np.ones(_UNITS)]]
+    return np.array(both, np.float32).reshape(2, -1, 1, 1, 1)
+
+
+_GAINS = _gains()
+
+
+def _wave(turns: Array) -> Array:
+    """The sine, to 1e-3. A CPU would call a library for each number's true one."""
+    x = turns - jax.lax.stop_gradient(jnp.floor(turns + 0.5))
+    square = x * x
+    return x * (0.25 - square) * (25.1160 + square * (-63.953 + 56.165 * square))
+
+
+def _values(task: Task, z: Draws, known: Draws) -> Float[Array, "draws columns"]:
+    def row(coordinates: Coordinates) -> Callable[[Array], Array]:
+        blocks = coordinates.blocks
+        return lambda z: jnp.hstack([block.of(coordinates.decode(z)).ravel() for block in blocks])
+
+    parts: Any = [(task.coordinates, z), *[(task.known, known)] * bool(task.known)]
+    return jnp.hstack([jax.vmap(row(c), 1)(draws).astype(jnp.float32) for c, draws in parts])
+
+
+def _picked(task: Task, z: Draws) -> Draws:
+    return jax.vmap(lambda z: task.target.encode(task.coordinates.decode(z)), 1, 1)(z)

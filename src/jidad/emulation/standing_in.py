@@ -1,0 +1,44 @@
+"""A learnt likelihood as a simulator, for a model whose own cannot run in a compiled program."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jidad.emulation.emulator import encode
+from jidad.emulation.likelihood import Embedding, LearntLikelihood
+from jidad.problem.history import History, Theta
+from jidad.problem.model import BaseModel
+from jidad.problem.spaces import DesignSpace
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StandIn:
+    """An `Environment` with a model's prior and designs. Its state is theta's embedding."""
+
+    model: BaseModel
+    likelihood: LearntLikelihood
+
+    @property
+    def design_space(self) -> DesignSpace:
+        return self.model.design_space
+
+    def sample_theta(self, key: PRNGKeyArray) -> Theta:
+        return self.model.sample_theta(key)
+
+    def reset(self, key: PRNGKeyArray | None, theta: Theta) -> Embedding:
+        z, known = encode(self.likelihood.task, theta)
+        return self.likelihood.embed(z[:, None], known)
+
+    def advance(
+        self, key: PRNGKeyArray, theta: Theta, design: Array, state: Embedding
+    ) -> tuple[Array, Embedding]:
+        likelihood, task = self.likelihood, self.likelihood.task
+        settings = likelihood.settings(state, likelihood.read(design[None])[..., None])
+        noise = jax.random.normal(key, (2, len(task.outcome_columns), 1, 1, 1), jnp.float32)
+        return likelihood.readings.sample(settings, noise).reshape(task.outcome_shape), state
+
+    def log_likelihood_terms(self, history: History, theta: Theta) -> Array:
+        return self.likelihood.log_probs(self.reset(None, theta), history)[:, 0]

@@ -1,0 +1,87 @@
+"""A model's own likelihood, in the form that a belief takes."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jidad.emulation.gaussians import Draws
+from jidad.emulation.likelihood import Embedding, Foresight, Likelihood, favoured
+from jidad.emulation.prior import LearntPrior
+from jidad.emulation.readings import every_outcome
+from jidad.problem.history import History, Theta, completed
+from jidad.problem.model import Model
+from jidad.problem.needs import Use
+from jidad.problem.problem import Problem
+
+_USE = Use("The greedy method", ("model", "target function"))
+_IMPOSSIBLE = -1e6  # a log-likelihood, which is finite so that sums of them can be compared
+
+
+class StatedLikelihood(Likelihood):
+    """It runs the model's code, so only its prior is saved. An embedding is z and the known."""
+
+    def __init__(self, problem: Problem, prior: LearntPrior) -> None:
+        self.task, self.problem, self.prior = problem.task, problem, prior
+
+    def embed(self, z: Draws, known: Array | None) -> Embedding:
+        return z if known is None else jnp.vstack([z, jnp.tile(known[:, None], z.shape[1])])
+
+    def log_probs(self, draws: Embedding, rows: History) -> Array:
+        thetas = self._thetas(draws)
+
+        def one(design: Array, outcome: Array) -> Array:
+            return jnp.where(jnp.isnan(outcome).any(), 0, self._fits(thetas, design, outcome))
+
+        return jax.vmap(one)(*rows)
+
+    def foresee(self, draws: Embedding, designs: Array, noise: Array) -> Foresight:
+        task, thetas = self.task, self._thetas(draws)
+        fits = jax.vmap(lambda design, y: self._fits(thetas, design, y), (None, 0))
+        if (listed := every_outcome(task)) is not None:
+            outcomes = jnp.asarray(listed.T.reshape(-1, *task.outcome_shape))
+            return Foresight(jax.vmap(fits, (0, None))(designs, outcomes), None)
+        bits = jax.lax.bitcast_convert_type(noise[0, 0], jnp.uint32)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), bits)
+
+        def simulate(key: Array, theta: Theta, design: Array) -> Array:
+            return self._model.advance(key, theta, design, None)[0]
+
+        def centres(design: Array) -> Array:
+            """With the same noise for all, outcomes differ as their means do."""
+            outcomes = jax.vmap(simulate, (None, 0, None))(keys[0], thetas, design)
+            return jax.vmap(task.outcome_scaling)(outcomes).T.astype(jnp.float32)
+
+        def logs(design: Array, marks: Array) -> Array:
+            few = jax.tree.map(lambda leaf: leaf[marks.argmax(axis=1)], thetas)
+            return fits(design, jax.vmap(simulate, (0, 0, None))(keys, few, design))
+
+        favour, marks = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
+        return Foresight(jax.vmap(logs)(designs, marks), favour)
+
+    def aim(self, z: Draws, known: Array | None) -> Draws:
+        return jax.vmap(self.problem.target.encode)(self._thetas(self.embed(z, known))).T
+
+    @property
+    def _model(self) -> Model:
+        _USE.require(self.problem.offers)
+        return cast(Model, self.problem.likelihood)
+
+    def _thetas(self, draws: Embedding) -> Theta:
+        whole, known = self.task.coordinates, self.task.known
+
+        def decode(row: Array) -> Theta:
+            return completed(
+                whole.decode(row[: whole.size]), known and known.decode(row[whole.size :])
+            )
+
+        return jax.vmap(decode, 1)(draws)
+
+    def _fits(self, thetas: Theta, design: Array, outcome: Array) -> Array:
+        outcome = outcome.astype(jax.dtypes.canonicalize_dtype(np.dtype(self.task.outcome_dtype)))
+        fits = jax.vmap(self._model.outcome_log_likelihood, (None, 0, None))(
+            outcome, thetas, design
+        )
+        return jnp.where(fits > _IMPOSSIBLE, fits, _IMPOSSIBLE).astype(jnp.float32)

@@ -1,0 +1,33 @@
+"""Work that one core does best on its own: a row at a time, or a part on each core."""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import joblib
+
+from jidad.runtime.compiling import Jitted, runs_on_threads
+
+
+def one_at_a_time(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls a function, which `vmap` then maps over its rows in a loop. It has no gradient.
+
+    Each row's work stays in the cache, and memory does not grow with the number of rows.
+    """
+    return jax.custom_batching.sequential_vmap(function)(*jax.lax.stop_gradient(arguments))
+
+
+def in_parts(function: Jitted, parts: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """The results for each tuple of arguments, on the host. None of those may be static."""
+    # Settings such as 64-bit mode belong to this thread, so the others only run the program.
+    parts = jax.device_put(list(parts))
+    compiled = function.lower(*parts[0]).compile()
+    with ThreadPoolExecutor(joblib.cpu_count() if _threaded(compiled) else 1) as threads:
+        return list(threads.map(lambda part: jax.device_get(compiled(*part)), parts))
+
+
+@functools.lru_cache(maxsize=16)
+def _threaded(compiled: Any) -> bool:
+    return runs_on_threads(compiled)

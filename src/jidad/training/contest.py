@@ -1,0 +1,251 @@
+"""The contest between the network, the belief policy and random designs.
+
+It takes turns between the rounds of the network's training. In a turn, the policies that are left
+play a heat on the true simulator, and the likelihood then has a lesson on calls where they went.
+The clock says only whether there is another turn, so a run's schedule still repeats it.
+"""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from jidad.beliefs.policy import BeliefPolicy
+from jidad.beliefs.search import Search
+from jidad.emulation import learning
+from jidad.emulation.likelihood import LearntLikelihood
+from jidad.errors import warn
+from jidad.methods.progress import Progress
+from jidad.methods.sources import Source, Stopped
+from jidad.methods.standings import Entrant, Standings
+from jidad.networks import Networks, Policy, RandomPolicy
+from jidad.networks.bundle import with_policy
+from jidad.optimisation.budgets import Budget
+from jidad.problem.history import Sample
+from jidad.problem.problem import Problem
+from jidad.runs import weights
+from jidad.runtime.keys import stream
+from jidad.training.heats import CLEAR, Marked, corrections, lead, marked, power_for, score_of
+
+_LESSON = 3000  # steps
+_MOST_LESSONS, _MOST_FINALS = 24, 12
+_HEAT = 4096  # steps of experiments, within the limits on their number
+_POOLED = 4  # heats of the belief policy that count, since it changes little between them
+# The fractions of the network's budget at which turns are due, and the share of the belief policy's
+# score that the network may yet make up. One that has a true gradient goes further, and needs time.
+_SMOOTH = (0.3, 0.3, 0.6), 0.5
+_ROUGH = (0.12, 0.12, 0.3, 0.5, 0.7), 0.3
+
+
+def is_worthwhile(problem: Problem, budget: Budget) -> bool:
+    """Whether a contest is possible, and its compilation would leave most of the budget."""
+    task = problem.task
+    sizes = len(task.outcome_columns), task.coordinates.size
+    if "independent steps" not in problem.offers or max(sizes) > 16:
+        return False
+    if budget.minutes:
+        return budget.minutes >= (1.5 if _is_smooth(problem) else 0.75)
+    return (budget.steps or 0) >= np.clip(3000 // task.horizon, 50, 300)
+
+
+def _is_smooth(problem: Problem) -> bool:
+    return "gradient" in problem.offers and problem.task.horizon <= 50
+
+
+@dataclasses.dataclass
+class Contest:
+    """Owns the learnt likelihood through one training run."""
+
+    problem: Problem
+    source: Source
+    budget: Budget
+    seed: int
+    standings: Standings
+    likelihood: LearntLikelihood | None = None
+    marks: dict[Entrant, Marked] = dataclasses.field(default_factory=dict)
+    _seconds: float = 0.0  # that a heat takes
+    _lesson_seconds: float = 0.0
+
+    def restore(self, arrays: weights.Arrays) -> None:
+        """Takes up what `arrays` put in a checkpoint."""
+        if self.standings.lessons:
+            like = nnx.eval_shape(lambda: LearntLikelihood(self.problem.task, nnx.Rngs(0)))
+            self.likelihood = weights.unflatten("likelihood", arrays, like)
+        stored = {name: arrays.get(f"marks-{name}") for name in self.standings.entrants}
+        self.marks = {name: Marked(*table) for name, table in stored.items() if table is not None}
+
+    def arrays(self) -> weights.Arrays:
+        marks = {f"marks-{name}": np.array(table) for name, table in self.marks.items()}
+        return marks | weights.flatten("likelihood", self.likelihood)
+
+    @property
+    def network_is_stopped(self) -> bool:
+        """A budget of steps is the network's own, and only one of minutes can go to another."""
+        return "network" not in self.standings.left and self.budget.minutes is not None
+
+    @property
+    def belief(self) -> Policy:
+        assert self.likelihood is not None
+        return self._policy("belief", None, self.likelihood)
+
+    @property
+    def status(self) -> str:
+        scores = ", ".join(f"{s.entrant} {s.mean:.2f}" for s in self.standings.scores)
+        return f"nats so far: {scores}" if scores else "learning a likelihood"
+
+    @property
+    def reserve(self) -> float:
+        """The seconds that the finals will take out of a budget of minutes."""
+        heats = 2 if "belief" in self.standings.left else 0.7
+        return min(heats * self._seconds, 10 * (self.budget.minutes or 0))
+
+    def is_due(self, progress: Progress, left: float, ended: bool) -> bool:
+        """Whether to take a turn now, with `left` seconds to go; `ended` if the network has."""
+        standings, taken = self.standings, len(self.standings.turns)
+        if self.budget.schedule is not None:
+            replayed = self.budget.turns[taken : taken + 1] == (len(progress.curve),)
+            return replayed and (ended or progress.fraction < 1)
+        if not ended:
+            dues, _ = _SMOOTH if _is_smooth(self.problem) else _ROUGH
+            passed = sum(due <= progress.fraction for due in dues)
+            return progress.fraction < 1 and taken < passed and "belief" in standings.left
+        if standings.lessons < 2:
+            return standings.lessons == 0 or left > self._seconds + self._lesson_seconds
+        if "network" not in standings.left:
+            usual = np.clip((self.budget.steps or math.inf) / 400, 3, _MOST_LESSONS)
+            return standings.lessons < usual and left > self._seconds + self._lesson_seconds
+        if not standings.finals:
+            return True
+        most = _MOST_FINALS if self.budget.minutes else 3
+        return standings.finals < most and left > self._seconds and self._is_close()
+
+    def turn(self, progress: Progress, networks: Networks | None, stopped: Stopped) -> None:
+        """A heat and a lesson; or, once the network has had its whole budget, a final heat."""
+        before, played = self.standings, list[Sample]()
+        final = progress.fraction >= 1 and "network" in before.left and before.lessons > 0
+        keys = jax.random.split(
+            jax.random.fold_in(stream(self.seed, "contest"), len(before.turns)), 3
+        )
+        if before.lessons:
+            played = self._heat(keys[0], networks, final)
+            self._stop_any_behind(progress.fraction)
+        if final:
+            self._update(finals=before.finals + 1)
+        else:
+            self._learn(keys[1], keys[2], played, stopped)
+        self._update(turns=(*before.turns, len(progress.curve)))
+
+    def finish(self, networks: Networks | None) -> Networks:
+        """The policy to keep, with whatever makes its posteriors."""
+        assert self.likelihood is not None
+        kept, corrects = self._best(), "always"
+        if kept == "network":
+            judged = {"network", "random"} <= set(self.marks)
+            corrects = corrections(self.marks) if judged else "never"
+        self._update(kept=kept, corrects=corrects)
+        likelihood = nnx.clone(self.likelihood)
+        if judged_by := self.marks.get(kept if corrects == "always" else "random"):
+            likelihood.exponent[...] = jnp.float32(power_for(judged_by))
+        if "random" in self.marks and kept in self.marks and self._lead(kept, "random")[0] <= 0:
+            warn(
+                "No policy did better than random designs. Either the designs hardly matter, or "
+                "the budget was too short. Try more minutes, and see jidad.compare."
+            )
+        return with_policy(networks, self._policy(kept, networks, likelihood), likelihood)
+
+    def _heat(self, key: jax.Array, networks: Networks | None, final: bool) -> list[Sample]:
+        """The experiments of those policies from which the likelihood should learn."""
+        standings, horizon, began = self.standings, self.problem.task.horizon, time.monotonic()
+        first, entrants = not self.marks, standings.left
+        if final and not standings.finals:  # its marks say where the likelihood may correct
+            entrants = tuple(dict.fromkeys([*entrants, "random"]))
+        wanted = int(np.clip(_HEAT // horizon, 8, 64 if first else 128))
+        count, played = self.source.heat_size(wanted, len(entrants), final), []
+        for entrant in entrants if count else ():
+            assert self.likelihood is not None
+            policy = self._policy(entrant, networks, self.likelihood)
+            sample = self.source.play(key, policy, count)
+            # The network's posteriors know nothing of where a belief goes.
+            judge = None if entrant == "belief" or "network" not in entrants else networks
+            marks = marked(self.problem, self.likelihood, judge, sample)
+            kept = 0 if entrant == "network" and not standings.finals else (_POOLED - 1) * count
+            kept = 2**30 if standings.finals else kept
+            if kept and entrant in self.marks and (entrant == "belief" or standings.finals):
+                earlier = np.array(self.marks[entrant])[:, -kept:]
+                marks = Marked(*np.hstack([earlier, marks]))
+            self.marks[entrant] = marks
+            played += [sample] * (entrant != "random")
+        scores = tuple(score_of(*pair) for pair in self.marks.items())
+        self._update(scores=scores, calls=standings.calls + count * len(entrants) * horizon)
+        self._seconds = (time.monotonic() - began) / (3 if first else 1)  # the rest was compiling
+        return played
+
+    def _learn(
+        self, call_key: jax.Array, key: jax.Array, played: list[Sample], stopped: Stopped
+    ) -> None:
+        began, done = time.monotonic(), self.standings.lessons
+        alone = "network" not in self.standings.entrants or self.network_is_stopped
+        calls = self.source.examples_for(call_key, self.problem, played, alone, stopped)
+        likelihood = self.likelihood or learning.untrained(key, self.problem, calls)
+        steps = min(_LESSON, 300 + int(calls.filled) // 8)
+        self.likelihood = learning.fitted(key, likelihood, calls, steps, 1 / (1 + 0.6 * done))
+        made = int(calls.filled) * calls.outcomes.shape[1]
+        self._update(lessons=done + 1, calls=self.standings.calls + made)
+        self._lesson_seconds = (time.monotonic() - began) / (1 if done else 3)
+
+    def _stop_any_behind(self, fraction: float) -> None:
+        left = [entrant for entrant in self.standings.left if entrant in self.marks]
+        _, hope = _SMOOTH if _is_smooth(self.problem) else _ROUGH
+
+        def is_behind(entrant: Entrant, other: Entrant) -> bool:
+            nats, errors = self._lead(other, entrant)
+            if entrant == "network":
+                rest = max(hope * (1 - fraction) * self.marks[other].gains.mean(), 0.05)
+                return other == "belief" and errors > CLEAR and errors * (1 - rest / nats) > 1
+            # A likelihood that has had one lesson may yet find an oscillation that it has missed.
+            early = entrant == "belief" and self.standings.lessons < 2
+            return errors > CLEAR and not (early and not _is_smooth(self.problem))
+
+        out = [one for one in left if any(is_behind(one, other) for other in left if other != one)]
+        self._update(
+            out=(*self.standings.out, *(one for one in out if one != "belief" or "network" in left))
+        )
+
+    def _best(self) -> Entrant:
+        """Where the marks cannot decide, a true gradient favours the network, and none the belief."""
+        left = self.standings.left
+        usual: Entrant = "network" if _is_smooth(self.problem) else "belief"
+        best = next(one for one in (usual, "network", "belief") if one in left)
+        for other in left:
+            if {best, other} <= set(self.marks) and other != best:
+                needed = CLEAR if other == "random" else 1.0
+                best = other if self._lead(other, best)[1] > needed else best
+        return best
+
+    def _is_close(self) -> bool:
+        if not {"network", "belief"} <= set(self.standings.left) & set(self.marks):
+            return False
+        return abs(self._lead("network", "belief")[1]) < CLEAR
+
+    def _lead(self, first: Entrant, second: Entrant) -> tuple[float, float]:
+        return lead(self.marks[first].gains, self.marks[second].gains)
+
+    def _policy(
+        self, entrant: Entrant, networks: Networks | None, likelihood: LearntLikelihood
+    ) -> Policy:
+        if entrant == "belief":
+            return BeliefPolicy(likelihood, Search(self.problem.task).filled())
+        return (
+            networks.policy
+            if networks and entrant == "network"
+            else RandomPolicy(self.problem.task)
+        )
+
+    def _update(self, **changes: object) -> None:
+        replace: Callable[..., Standings] = dataclasses.replace
+        self.standings = replace(self.standings, **changes)
