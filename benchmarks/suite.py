@@ -61,7 +61,7 @@ def gains(problem: Problem, model: jidad.Model, policy: Policy, count: int) -> n
 
 
 def baseline(name: str, kind: str, model: jidad.Model, task: Any, count: int) -> np.ndarray:
-    """The gains of "random" designs or of the exact "greedy" rule, which are kept for later runs."""
+    """The gains of "random" designs or of the exact "greedy" rule, kept for later runs."""
     problem, path = PROBLEMS[name], RUNS / "suite" / f"{name}_{kind}_{count}.npy"
     if not path.exists():
         policy: Policy = RandomPolicy(task)

@@ -117,13 +117,13 @@ PROBLEMS = {
         labs.pooled_tests, 50, 300, Grid(np.arange(1, 201), YES_NO, 4096), draws=4096
     ),
     "one-source": _published(labs.one_source, 30, 2000, 8.91, 3, **PROPOSED),
-    "location-10": _published(models.location_finding, 10, 4000, 7.75, 2),
-    "location-30": _published(models.location_finding, 30, 3000, 17.71, 10, **PROPOSED),
+    "location-10": _published(models.location_finding, 10, 4000, 7.967, 2),
+    "location-30": _published(models.location_finding, 30, 3000, 18.563, 10, **PROPOSED),
     "pharmacokinetic": _published(
-        models.pharmacokinetic, 5, 3000, 3.058, 1, histories=16_384, contrastive=50_000
+        models.pharmacokinetic, 5, 3000, 3.2, 1, histories=16_384, contrastive=50_000
     ),
     "sir": _published(
-        models.sir, 5, 2000, 3.869, 1, estimator="infonce", contrastive=10_000, subset="outbreaks"
+        models.sir, 5, 2000, 3.915, 1, estimator="infonce", contrastive=10_000, subset="outbreaks"
     ),
     "pendulum": _published(models.pendulum, 50, 2000, 3.982, 5, contrastive=10_000),
     "discounting": _published(models.temporal_discounting, 20, 1500, 4.811, 5, contrastive=20_000),

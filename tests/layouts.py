@@ -33,7 +33,7 @@ KEY, HORIZON = jax.random.key(0), 2
 PLAIN = TINY.replace(batch=16, head_hidden=(), policy_hidden=())
 ANCHORED = PLAIN.replace(encoder=dataclasses.replace(TINY.encoder, anchors=2))
 ASCENT = optax.sgd(1.0)  # so that a step's change to the weights is its gradient
-DISCRETE = ["prey-population", "psychometric", "temporal-discounting"]
+DISCRETE = ["prey-population", "psychometric", "ramsey", "temporal-discounting"]
 
 
 def side_by_side(names, with_likelihood=False):

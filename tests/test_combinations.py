@@ -98,6 +98,8 @@ def exact(features, steps, w):
 def trained(features, steps=1200):
     calls = {"simulations": 24_000} if "black box" in features else {}
     options = {"target": ["calm.a", "wild.a"], "recipe": RECIPE, "progress": False, **calls}
+    if {"black box", "replanning"} <= features:  # only the default learns a likelihood
+        options, steps = options | {"recipe": "fast"}, 400
     with pytest.MonkeyPatch.context() as patch:
         made, used, fit, advance = [], [], fitting.fitted, Stepper.advance
         patch.setattr(fitting, "fitted", lambda *a: made.append(fit(*a)) or made[-1])
@@ -113,7 +115,10 @@ def named(features):
 
 
 CASES = list(map(frozenset, covering()))
-WITHOUT_THE_BOX = [case - {"black box"} for case in CASES if "black box" in case]
+# A black box replans by a learnt likelihood, which takes long to compile.
+QUICK = [case - {"black box"} if "replanning" in case else case for case in CASES]
+SLOW = {*CASES, *(case - {"black box"} for case in CASES)} - set(QUICK)
+SLOW = sorted(SLOW, key=named)
 STEPS = [(1.0, 1.4), (0.5, None), (0.25, f"<{LIMIT}")]
 
 
@@ -124,7 +129,7 @@ def test_the_cases_cover_every_pair():
 @pytest.mark.filterwarnings("ignore:.*(unlike|outlier):UserWarning")
 @pytest.mark.parametrize(
     "features",
-    [*CASES, *(pytest.param(case, marks=pytest.mark.slow) for case in WITHOUT_THE_BOX)],
+    [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)],
     ids=named,
 )
 def test_features_that_combine_give_the_exact_posterior(features, tmp_path):
@@ -152,7 +157,7 @@ def test_features_that_combine_give_the_exact_posterior(features, tmp_path):
         assert posterior.sd()["calm.a"] == pytest.approx(sd, rel=0.4)
 
 
-@pytest.mark.parametrize("features", CASES, ids=named)
+@pytest.mark.parametrize("features", QUICK, ids=named)
 def test_a_problem_offers_what_the_table_says(features):
     problem = trained(features)[0]._contents.problem_for(actions.INFER)
     withheld = set().union(*(WITHHELD[name] for name in features - set(ACTIONS)))
@@ -161,7 +166,7 @@ def test_a_problem_offers_what_the_table_says(features):
 
 
 def test_every_improved_emulator_is_handed_to_the_step():
-    _, made, used = trained(next(case for case in CASES if "black box" in case))
+    _, made, used = trained(next(case for case in QUICK if "black box" in case))
     assert len(made) == 4
     assert list(dict.fromkeys(id(emulator.network) for emulator in used)) == list(map(id, made))
 
@@ -172,11 +177,11 @@ def test_features_that_clash_are_refused_before_anything_is_written(pair, tmp_pa
         run.start().replan(steps=1, out=tmp_path / "later", progress=False)
         act = functools.partial(jidad.load(tmp_path / "later").export, tmp_path / "out")
     else:
-        like = trained(next(case for case in CASES if pair[0] in case))[0]
+        like = trained(next(case for case in QUICK if pair[0] in case))[0]
         model = model_with(CASES[0] - {"black box", "state"} | {pair[0]})
         run = jidad.Run(dataclasses.replace(like._contents, stated=model))
         act = functools.partial(run.start(known={"w": 0}).replan, out=tmp_path / "out")
-    with pytest.raises(jidad.JidadError, match=r"BlackBox|hidden state|replanned"):
+    with pytest.raises(jidad.JidadError, match=r"hidden state|replanned"):
         act()
     assert not (tmp_path / "out").exists()
 

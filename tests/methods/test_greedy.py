@@ -184,15 +184,13 @@ def test_few_designs_are_all_listed_and_many_are_spread_to_both_ends():
 
 
 def test_models_that_it_cannot_serve_are_refused():
-    with pytest.raises(JidadError, match="needs a likelihood"):
-        trained(jidad.models.sir())
     with pytest.raises(JidadError, match="independent given theta"):
         trained(jidad.models.pendulum())
 
 
 @slow
-def test_continuous_outcomes_and_a_likelihood_with_a_term_left_out_are_refused(run):
-    with pytest.raises(JidadError, match="continuous, or too many"):
+def test_a_table_refuses_continuous_outcomes_and_a_likelihood_with_a_term_left_out(run):
+    with pytest.raises(JidadError, match="at most 1,024 outcomes"):
         greedy.GreedyPolicy(jidad.check(run.model, 2).problem, jidad.Recipe())
     model = counts(lambda k, p, n: k * jnp.log(p) + (n - k) * jnp.log1p(-p))
     with pytest.raises(JidadError, match="Keep every term"):

@@ -21,7 +21,7 @@ class Marks(NamedTuple):
         target: at the true target. Its mean is below the information, whatever the judge's errors.
         expected: its mean under the posterior, which has less noise but trusts the judge.
         whole: at the true value of all the parameters.
-        gap: the posterior's mean log-likelihood less the truth's. It is 0 on average, if all is well.
+        gap: the posterior's mean log-likelihood less the truth's. It should average 0.
         spread: the posterior's variance of the log-likelihood.
     """
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jidad.beliefs.updating import around, proposal
+from jidad.beliefs.updating import around, proposal, total
 from jidad.emulation.gaussians import Draws, Gaussians, Weights, sample_size
 from jidad.emulation.likelihood import Likelihood
 from jidad.emulation.prior import DRAWS
@@ -41,11 +41,10 @@ def log_likelihoods(likelihood: Likelihood, evidence: Evidence, z: Draws) -> Wei
     def some(z: Draws) -> Weights:
         draws = likelihood.embed(z, known)
 
-        def add(index: Array, total: Array) -> Array:
+        def add(index: Array, fits: Array) -> Array:
             rows = _ROWS * index + jnp.arange(_ROWS)
             taken = jax.tree.map(lambda leaf: leaf[jnp.minimum(rows, steps - 1)], history)
-            logs = jnp.where((rows < steps)[:, None], likelihood.log_probs(draws, taken), 0)
-            return total + logs.sum(axis=0)
+            return fits + total(likelihood.log_probs(draws, taken), rows < steps)
 
         return jax.lax.fori_loop(0, -(-steps // _ROWS), add, jnp.zeros(z.shape[1], jnp.float32))
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from jidad.beliefs.information import grouped, information
 from jidad.beliefs.listings import every_design, list_designs
-from jidad.beliefs.updating import Belief
-from jidad.emulation.gaussians import choose
+from jidad.beliefs.updating import FEWEST, Belief
+from jidad.emulation.gaussians import choose, tempered
 from jidad.emulation.likelihood import Likelihood
 from jidad.problem.spaces import DesignSpace, Past
 from jidad.problem.task import Task
@@ -65,10 +65,11 @@ class Search(nnx.Module):
         self, likelihood: Likelihood, known: Array | None, belief: Belief, step: Array, past: Past
     ) -> Array:
         task, space = self.task, self.task.design_space
+        weights, _ = tempered(belief.draws.log_weights, FEWEST)
 
         def judge(count: int, outcomes: int) -> Callable[[Array], Array]:
             shares = (np.arange(count, dtype=np.float32) + (0.5 + step * _GOLDEN) % 1) / count
-            chosen = choose(jnp.exp(belief.draws.log_weights), shares)
+            chosen = choose(weights, shares)
             draws, groups = belief.draws.embedding[:, chosen], None
             if task.aim is not None:
                 target = likelihood.aim(belief.draws.z[:, chosen], known)

@@ -1,17 +1,19 @@
 """A belief through an experiment: its draws are weighted by each outcome, and moved in time.
 
-To move them, new draws are made around the old ones, and weighted by the whole history. That work
-is spread over the steps: a reserve of new draws catches up a few rows at each, and takes over when
-it has arrived, if it is then worth more. So every step costs the same, however long the history.
+When too few carry the weight, new draws are made around them, to be weighted by the whole history.
+That work is spread over the steps: this reserve catches up a few rows at each, and takes over when
+it has arrived, if it is then worth more. So no step takes long, however long the history is.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jidad.emulation.gaussians import (
+    IMPOSSIBLE,
     Draws,
     Gaussians,
     Weights,
@@ -24,8 +26,10 @@ from jidad.emulation.likelihood import Embedding, Likelihood
 from jidad.emulation.prior import COMPONENTS, DRAWS
 from jidad.problem.history import History
 
-_PACE = 4  # rows that the reserve takes in at each step
-_IMPOSSIBLE = -1e9  # a log weight. It is finite so that a live experiment's state is
+FEWEST = 12  # effective draws, below which a belief is not to be trusted until they have moved
+_TOO_FEW = 0.3 * DRAWS  # effective draws, at which a move begins
+_PACE = 6  # rows that the reserve takes in at each step
+_IDLE = -1  # `Belief.caught` between moves
 
 
 class Population(NamedTuple):
@@ -51,7 +55,7 @@ def begin(likelihood: Likelihood, known: Array | None) -> Belief:
         example := task.design_space.example(), (task.horizon, *example.shape)
     )
     outcomes = jnp.zeros((task.horizon, *task.outcome_shape), jnp.float32)
-    return Belief(draws, draws, jnp.zeros((), jnp.int32), History(designs, outcomes))
+    return Belief(draws, draws, jnp.full((), _IDLE, jnp.int32), History(designs, outcomes))
 
 
 def update(
@@ -66,22 +70,30 @@ def update(
     def weighed(population: Population, steps: Array) -> Population:
         rows = jax.tree.map(lambda leaf: leaf[jnp.minimum(steps, step)], history)
         logs = likelihood.log_probs(population.embedding, rows)
-        logs = population.log_weights + jnp.where((steps <= step)[:, None], logs, 0).sum(axis=0)
+        logs = population.log_weights + total(logs, steps <= step)
         return population._replace(log_weights=_levelled(logs))
 
-    def renewed(draws: Population, reserve: Population) -> tuple[Population, Population]:
-        better = sample_size(reserve.log_weights) > sample_size(draws.log_weights)
-        draws = jax.tree.map(lambda new, old: jnp.where(better, new, old), reserve, draws)
-        fit, _ = around(likelihood, draws.z, draws.log_weights)
+    def drawn_again(belief: Belief) -> Belief:
+        fit, _ = around(likelihood, belief.draws.z, belief.draws.log_weights)
         noise = likelihood.prior.stretch(step + 1, DRAWS)
-        return draws, _drawn(likelihood, known, proposal(likelihood, fit), noise)
+        reserve = _drawn(likelihood, known, proposal(likelihood, fit), noise)
+        return belief._replace(reserve=reserve, caught=jnp.zeros_like(belief.caught))
+
+    def caught_up(belief: Belief) -> Belief:
+        reserve = weighed(belief.reserve, belief.caught + jnp.arange(_PACE))
+        return belief._replace(reserve=reserve, caught=belief.caught + _PACE)
+
+    def taken_over(belief: Belief) -> Belief:
+        better = (worth < 2 * FEWEST) | (sample_size(belief.reserve.log_weights) > worth)
+        draws = jax.tree.map(lambda *both: jnp.where(better, *both), belief.reserve, belief.draws)
+        return belief._replace(draws=draws, caught=jnp.full_like(belief.caught, _IDLE))
 
     history = jax.tree.map(written, belief.history, row)
-    draws = weighed(belief.draws, step[None])
-    reserve = weighed(belief.reserve, belief.caught + jnp.arange(_PACE))
-    arrived = belief.caught + _PACE > step
-    draws, reserve = jax.lax.cond(arrived, renewed, lambda *both: both, draws, reserve)
-    return Belief(draws, reserve, jnp.where(arrived, 0, belief.caught + _PACE), history)
+    belief = belief._replace(draws=weighed(belief.draws, step[None]), history=history)
+    worth = sample_size(belief.draws.log_weights)
+    belief = _if((belief.caught == _IDLE) & (worth < _TOO_FEW), drawn_again, belief)
+    belief = _if(belief.caught != _IDLE, caught_up, belief)
+    return _if(belief.caught > step, taken_over, belief)
 
 
 def around(likelihood: Likelihood, z: Draws, log_weights: Weights) -> tuple[Gaussians, Array]:
@@ -109,6 +121,15 @@ def _drawn(
     return Population(z, likelihood.embed(z, known), log_weights)
 
 
+def total(logs: Float[Array, "rows draws"], counted: Array) -> Weights:
+    """The sum of some rows. As a product it is several times as quick on a CPU."""
+    return jnp.matmul(counted.astype(logs.dtype), logs, precision="highest")
+
+
+def _if(needed: Array, change: Callable[[Belief], Belief], belief: Belief) -> Belief:
+    return jax.lax.cond(needed, change, lambda same: same, belief)
+
+
 def _levelled(log_weights: Weights) -> Weights:
-    possible = jnp.where(log_weights > _IMPOSSIBLE, log_weights, _IMPOSSIBLE)
+    possible = jnp.where(log_weights > IMPOSSIBLE, log_weights, IMPOSSIBLE)
     return possible - possible.max()

@@ -134,9 +134,9 @@ class Emulation(Source):
         self, key: PRNGKeyArray, problem: Problem, played: list[Sample], alone: bool, stop: Stopped
     ) -> Calls:
         index = max(self.calls.rounds, self._latest + 1)
-        if alone and played and index < len(_ROUNDS):
-            if self._collect(index, Following(self.task, played[-1]), stop):
-                self.calls = dataclasses.replace(self.calls, rounds=(index := index + 1))
+        due = alone and played and index < len(_ROUNDS)
+        if due and self._collect(index, Following(self.task, played[-1]), stop):
+            self.calls = dataclasses.replace(self.calls, rounds=(index := index + 1))
         made = [self._made(index - 1)]
         made += [self.player.ledger.first(self.calls.played)] if self.calls.played else []
         size = self.calls.experiments * self.settings.horizon

@@ -15,7 +15,9 @@ from jaxtyping import Array, Float, Int
 Draws = Float[Array, "size draws"]
 Weights = Float[Array, " draws"]
 
-_POWERS = np.r_[np.geomspace(1, 1e-4, 15), 0].astype(np.float32)
+IMPOSSIBLE = -1e9  # a log weight. It is finite so that a live experiment's state is
+_BLOCK = 32  # weights; a search finds the block first
+_POWERS = np.geomspace(1, 1e-8, 28, dtype=np.float32)
 
 
 @jax.tree_util.register_dataclass
@@ -119,11 +121,13 @@ def moments(real: Draws, weights: Weights) -> tuple[Array, Array, Array]:
 
 def tempered(log_weights: Weights, least: float) -> tuple[Weights, Array]:
     """Weights that sum to 1, flattened until they are worth `least` draws; and the power used."""
-    relative = jnp.maximum(log_weights - log_weights.max(), -1e6)
-    each = jnp.exp(_POWERS[:, None] * relative)
-    enough = each.sum(axis=1) ** 2 >= least * jnp.sum(each**2, axis=1)
-    power = jnp.max(enough * _POWERS)
-    return jax.nn.softmax(power * relative), power
+    relative = log_weights - log_weights.max()
+    possible = relative > IMPOSSIBLE / 2
+    each = jnp.where(possible, jnp.exp(_POWERS[:, None] * relative), 0)
+    sizes = each.sum(axis=1) ** 2 / jnp.sum(each**2, axis=1)
+    power = jnp.max((sizes >= jnp.minimum(least, sizes[-1] / 2)) * _POWERS)
+    weights = jnp.where(possible, jnp.exp(power * relative), 0)
+    return weights / weights.sum(), power
 
 
 def sample_size(log_weights: Weights) -> Array:
@@ -133,9 +137,19 @@ def sample_size(log_weights: Weights) -> Array:
 
 def choose(weights: Weights, shares: Array | np.ndarray) -> Int[Array, " count"]:
     """The index at which the running sum of the weights passes each share of their total."""
+
+    def passed(wanted: Array, below: Array) -> Array:
+        return (
+            (wanted[:, None] >= below[..., :-1]).astype(jnp.float32).sum(axis=1).astype(jnp.int32)
+        )
+
     below = jnp.cumsum(weights)
-    passed = shares.astype(np.float32)[:, None] * below[-1] >= below[:-1]
-    return passed.astype(jnp.float32).sum(axis=1).astype(jnp.int32)
+    wanted = shares.astype(np.float32) * below[-1]
+    if len(weights) % _BLOCK or len(weights) <= 4 * _BLOCK:
+        return passed(wanted, below)
+    blocks = below.reshape(-1, _BLOCK)
+    block = passed(wanted, blocks[:, -1])
+    return _BLOCK * block + passed(wanted, blocks[block])
 
 
 def log_sum(logs: Array, axis: int) -> Array:

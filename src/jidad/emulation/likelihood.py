@@ -47,7 +47,7 @@ class Foresight(NamedTuple):
 
 
 def favoured(means: Float[Array, "elements designs draws"], count: int) -> tuple[Array, Array]:
-    """`Foresight.favour`, and marks on `count` draws for each design to simulate outcomes from.
+    """`Foresight.favour`, and `count` draws for each design to simulate outcomes from.
 
     Most of the information may come from a few draws, such as those that put a narrow peak at the
     design. So draws whose mean outcome is unusual are favoured.
@@ -56,8 +56,7 @@ def favoured(means: Float[Array, "elements designs draws"], count: int) -> tuple
     favour = 1 + jnp.mean(squares / (squares.mean(axis=-1, keepdims=True) + 1e-20), axis=0)
     ends = favour @ np.tri(favour.shape[1], dtype=np.float32).T
     passed = (np.arange(count, dtype=np.float32)[:, None] + 0.5) / count * ends[:, None, -1:]
-    chosen = (passed >= ends[:, None]).astype(jnp.float32).sum(axis=-1, keepdims=True)
-    return favour, (chosen == np.arange(favour.shape[1], dtype=np.float32)).astype(jnp.float32)
+    return favour, (passed >= ends[:, None]).astype(jnp.float32).sum(axis=-1).astype(jnp.int32)
 
 
 class Likelihood(nnx.Module, abc.ABC):
@@ -83,7 +82,7 @@ class Likelihood(nnx.Module, abc.ABC):
     def foresee(
         self, draws: Embedding, designs: Array, noise: Float[Array, "2 elements outcomes"]
     ) -> Foresight:
-        """The outcomes that each design may have: all of them, or some simulated with this noise."""
+        """The outcomes that each design may have: all, or some that are simulated with noise."""
 
     @abc.abstractmethod
     def aim(self, z: Draws, known: Array | None) -> Draws:
@@ -166,8 +165,9 @@ class LearntLikelihood(Likelihood):
             return Foresight(
                 readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]), None
             )
-        favour, marks = favoured(readings.centres(settings)[:, :, 0], noise.shape[-1])
-        few = jnp.einsum("oedm,dkm->oedk", settings[..., 0, :], marks, precision="highest")
+        favour, chosen = favoured(readings.centres(settings)[:, :, 0], noise.shape[-1])
+        chosen += np.arange(len(designs), dtype=np.int32)[:, None] * draws.shape[1]
+        few = settings.reshape(*settings.shape[:2], -1)[:, :, chosen]
         outcomes = readings.sample(few[..., None, :], noise[:, :, None, None])
         return Foresight(readings.log_probs(settings, outcomes.swapaxes(-1, -2)), favour)
 
@@ -192,7 +192,9 @@ class LearntLikelihood(Likelihood):
         self, draws: Embedding, designs: Float[Array, "width elements designs draws"]
     ) -> Array:
         """Those of `Readings`. The last axis of `designs` may be broadcast."""
-        ours, theirs = draws[:, None, None] * _GAINS[0], designs * _GAINS[1]
+        # A product lays the draws out afresh. Those that were gathered would be read with a stride.
+        ours = jnp.matmul(np.diag(_GAINS[0].ravel()), draws, precision="highest")[:, None, None]
+        theirs = designs * _GAINS[1]
 
         def units(start: int, count: int) -> Array:
             own, factors = (

@@ -124,7 +124,7 @@ class Readings(nnx.Module):
         def settle(outcomes: Array, _: None) -> tuple[Array, None]:
             return draw(self._lean(settings, outcomes, jnp.isnan(outcomes))[0]), None
 
-        # Each pass settles one more element. The later ones lean less and less on what is unsettled.
+        # Each pass settles one more element, and brings the later ones nearer.
         passes = min(len(self._values) - 1, 8)
         return jax.lax.scan(settle, draw(0.0), length=passes)[0] if passes else draw(0.0)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jidad.emulation.gaussians import Draws
+from jidad.emulation.gaussians import IMPOSSIBLE, Draws
 from jidad.emulation.likelihood import Embedding, Foresight, Likelihood, favoured
 from jidad.emulation.prior import LearntPrior
 from jidad.emulation.readings import every_outcome
@@ -17,7 +17,6 @@ from jidad.problem.needs import Use
 from jidad.problem.problem import Problem
 
 _USE = Use("The greedy method", ("model", "target function"))
-_IMPOSSIBLE = -1e6  # a log-likelihood, which is finite so that sums of them can be compared
 
 
 class StatedLikelihood(Likelihood):
@@ -54,12 +53,12 @@ class StatedLikelihood(Likelihood):
             outcomes = jax.vmap(simulate, (None, 0, None))(keys[0], thetas, design)
             return jax.vmap(task.outcome_scaling)(outcomes).T.astype(jnp.float32)
 
-        def logs(design: Array, marks: Array) -> Array:
-            few = jax.tree.map(lambda leaf: leaf[marks.argmax(axis=1)], thetas)
+        def logs(design: Array, chosen: Array) -> Array:
+            few = jax.tree.map(lambda leaf: leaf[chosen], thetas)
             return fits(design, jax.vmap(simulate, (0, 0, None))(keys, few, design))
 
-        favour, marks = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
-        return Foresight(jax.vmap(logs)(designs, marks), favour)
+        favour, chosen = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
+        return Foresight(jax.vmap(logs)(designs, chosen), favour)
 
     def aim(self, z: Draws, known: Array | None) -> Draws:
         return jax.vmap(self.problem.target.encode)(self._thetas(self.embed(z, known))).T
@@ -84,4 +83,4 @@ class StatedLikelihood(Likelihood):
         fits = jax.vmap(self._model.outcome_log_likelihood, (None, 0, None))(
             outcome, thetas, design
         )
-        return jnp.where(fits > _IMPOSSIBLE, fits, _IMPOSSIBLE).astype(jnp.float32)
+        return jnp.where(fits > IMPOSSIBLE, fits, IMPOSSIBLE).astype(jnp.float32)

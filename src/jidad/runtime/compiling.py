@@ -18,7 +18,9 @@ WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # A small batch's loops are over before a second thread has woken, so splitting them loses time.
 UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL_BATCH = 256
-ONE_CORE = WIDE_VECTORS | UNSPLIT  # for a program of which each core runs its own copy
+
+# For a long-running program of which each core runs its own copy.
+ONE_CORE = WIDE_VECTORS | UNSPLIT | {"xla_backend_optimization_level": 2}
 
 # XLA hands sums to its matrix library too. In jaxlib 0.10.2, that gets the sum of a thin product
 # wrong beyond 32,768 rows (https://github.com/jax-ml/jax/issues/39103), and takes ten times as long

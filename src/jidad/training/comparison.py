@@ -123,7 +123,7 @@ def compare(
         model: the prior, simulator and design space.
         horizon: the number of designs in an experiment.
         methods: by default "idad", static designs by "sg-boed", "equal-interval" where the design
-            space has an order, "random", and "greedy" where the model allows it.
+            space has an order, "random", and "greedy" for discrete outcomes with a likelihood.
         seed: the source of all randomness.
         minutes: the wall time for each method; one minute by default.
         steps: the gradient steps for each method instead.
@@ -161,7 +161,7 @@ def compare(
     options: dict[str, Any] = {"minutes": minutes, "steps": steps, "progress": progress, **calls}
     alike = functools.partial(train, model, horizon, seed=seed, target=target, **options)
     runs = {method: alike(method=method) for method in methods}
-    if by_default and "likelihood" in model.offers:
+    if by_default and "likelihood" in model.offers and all(runs["idad"].task.whole):
         # The others have trained on this model, so a refusal can only be the greedy rule's own.
         with contextlib.suppress(JidadError):
             runs["greedy"] = alike(method="greedy")

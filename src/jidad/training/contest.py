@@ -217,7 +217,7 @@ class Contest:
         )
 
     def _best(self) -> Entrant:
-        """Where the marks cannot decide, a true gradient favours the network, and none the belief."""
+        """In a tie, the network is kept if it had a true gradient, and otherwise the belief."""
         left = self.standings.left
         usual: Entrant = "network" if _is_smooth(self.problem) else "belief"
         best = next(one for one in (usual, "network", "belief") if one in left)

@@ -1,0 +1,63 @@
+"""Beliefs on a model's own likelihood, where the posterior is known in closed form."""
+
+import distrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jidad
+from jidad.beliefs import judging, sampling
+from jidad.rollouts.scan import trajectory
+
+NOISE, HORIZON = 0.005, 16
+line = jidad.Model(
+    prior=distrax.MultivariateNormalDiag(jnp.zeros(2), jnp.ones(2)),
+    simulate=lambda key, theta, x: theta[0] + theta[1] * x + NOISE * jax.random.normal(key),
+    log_likelihood=lambda y, theta, x: -(((y - theta[0] - theta[1] * x) / NOISE) ** 2) / 2,
+    design_space=jidad.Box(-1.0, 1.0),
+)
+
+
+@pytest.fixture(scope="module")
+def played():
+    """An experiment that holds 13 nats, twice what draws that never moved could."""
+    policy = jidad.train(line, HORIZON, method="greedy", progress=False).policy
+    play = jax.jit(lambda key: trajectory(key, line, policy, HORIZON))
+    path = play(jax.random.key(3))
+    rows = np.vander(np.asarray(path.history.designs, float), 2, increasing=True)
+    covariance = np.linalg.inv(np.eye(2) + rows.T @ rows / NOISE**2)
+    return policy, path, covariance @ rows.T @ path.history.outcomes / NOISE**2, covariance
+
+
+def assert_exact(policy, z, log_weights, mean, covariance):
+    thetas, weights = jax.vmap(policy.task.coordinates.decode, 1)(z), jax.nn.softmax(log_weights)
+    sd = np.sqrt(np.diag(covariance))
+    assert 1 / np.sum(weights**2) > 200
+    np.testing.assert_allclose((weights @ thetas - mean) / sd, 0, atol=0.3)
+    np.testing.assert_allclose(np.sqrt(weights @ (thetas - mean) ** 2), sd, rtol=0.2)
+
+
+def test_draws_move_to_follow_a_posterior_that_none_of_them_was_near(played):
+    policy, path, mean, covariance = played
+    assert_exact(policy, *path.memory.state.draws[::2], mean, covariance)
+
+
+def test_the_designs_are_nearly_the_best_there_are(played):
+    best = np.log1p(HORIZON / NOISE**2)  # half of them at each end
+    assert -np.linalg.slogdet(played[3])[1] / 2 > best - 0.2
+
+
+def test_a_whole_history_gives_the_same_posterior_and_the_judge_its_information(played):
+    policy, path, mean, covariance = played
+    evidence = sampling.Evidence(path.history, np.int32(HORIZON), None)
+    z = policy.task.coordinates.encode(path.theta)
+
+    def both(likelihood):
+        return sampling.closed_in(likelihood, evidence), judging.marks(likelihood, evidence, z, z)
+
+    drawn, marks = jax.jit(both)(policy.likelihood)
+    assert_exact(policy, drawn.z, drawn.log_weights, mean, covariance)
+    divergence = (mean @ mean - 2 - np.linalg.slogdet(covariance)[1]) / 2
+    assert marks.expected == pytest.approx(divergence, abs=0.25)
+    assert marks.spread == pytest.approx(1, abs=0.4)

@@ -1,0 +1,147 @@
+"""The contest between the network, the belief policy and random designs."""
+
+import dataclasses
+import os
+import signal
+import types
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jidad
+from jidad.methods.progress import Progress
+from jidad.methods.standings import Standings
+from jidad.optimisation.budgets import Budget, Round, choose_budget, with_interludes
+from jidad.training import contest, heats
+from toys import bump, exact_posterior
+
+RANDOM = np.random.default_rng(0)
+blind = dataclasses.replace(bump, log_likelihood=None)
+
+
+def marks(gain, claimed=None, by_network=-9.0, gap=0.0):
+    noise = RANDOM.normal(0, 0.3, (3, 256))
+    noise -= noise.mean(axis=1, keepdims=True)
+    ours, theirs, expected = gain + noise[0], by_network + noise[1], (claimed or gain) + noise[2]
+    return heats.Marked(ours, expected, ours, gap + noise[0], np.ones(256), theirs, theirs)
+
+
+def contest_with(smooth=False, **given):
+    problem = types.SimpleNamespace(
+        offers={"gradient"} if smooth else (), task=types.SimpleNamespace(horizon=20)
+    )
+    standings = Standings(("network", "belief", "random"), turns=(0, 0), lessons=2)
+    return contest.Contest(problem, None, Budget(minutes=3), 0, standings, marks=given)
+
+
+def test_a_judge_that_is_too_sure_is_not_believed_and_is_tempered():
+    assert marks(2.0, claimed=3.0).gains.mean() == pytest.approx(2.0)
+    assert heats.power_for(marks(2.0, gap=1.0)) == pytest.approx(0.5)
+    assert heats.power_for(marks(2.0)) == 1
+
+
+def test_a_policy_gets_the_judge_that_does_it_most_justice():
+    assert marks(2.0, by_network=8.0).gains.mean() == pytest.approx(8.0)
+
+
+@pytest.mark.parametrize(
+    ("own", "others", "expected"),
+    [
+        (0.5, 0.5, "always"),
+        (-0.1, 1, "other designs"),
+        (-3, 1, "unfamiliar designs"),
+        (-1, -1, "never"),
+    ],
+)
+def test_the_likelihood_corrects_only_where_it_does_better(own, others, expected):
+    given = {"network": marks(5 + own, by_network=5), "random": marks(3 + others, by_network=3)}
+    assert heats.corrections(given) == expected
+
+
+@pytest.mark.parametrize(
+    ("scores", "fraction", "out", "kept"),
+    [
+        ((2.7, 5.3, 4.5), 0.12, {"network", "random"}, "belief"),
+        ((4.9, 5.3, 4.5), 0.12, {"random"}, "belief"),  # the network may yet catch up
+        ((4.9, 5.3, 4.5), 1.0, {"network", "random"}, "belief"),
+        ((8.0, 7.0, 4.5), 0.12, {"belief", "random"}, "network"),
+        ((2.0, 2.0, 4.5), 1.0, {"belief"}, "random"),
+    ],
+)
+def test_whichever_is_clearly_behind_is_stopped(scores, fraction, out, kept):
+    held = contest_with(
+        **dict(zip(("network", "belief", "random"), map(marks, scores), strict=True))
+    )
+    held._stop_any_behind(fraction)
+    assert (set(held.standings.out), held._best()) == (out, kept)
+
+
+@pytest.mark.parametrize(("smooth", "kept"), [(True, "network"), (False, "belief")])
+def test_a_tie_is_played_again_while_there_is_time(smooth, kept):
+    held = contest_with(smooth, network=marks(3.0), belief=marks(3.0), random=marks(3.0))
+    held.standings, held._seconds = dataclasses.replace(held.standings, finals=1), 5.0
+    assert [held.is_due(Progress(), left, ended=True) for left in (9, 4)] == [True, False]
+    assert held._best() == kept
+
+
+def test_a_schedule_carries_the_turns():
+    rounds, turns = (Round(1, 0.1), Round(5, 0.6), Round(0, 1.0)), (1, 1, 3)
+    schedule = with_interludes(rounds, turns)
+    assert sum(steps for steps, _ in schedule) == 6
+    assert choose_budget(None, None, schedule, None) == Budget(schedule=rounds, turns=turns)
+
+
+def same_weights(first, second):
+    pairs = zip(*(jax.tree.leaves(run.networks) for run in (first, second)), strict=True)
+    return all(np.array_equal(*pair) for pair in pairs)
+
+
+@pytest.mark.slow
+def test_a_contest_resumes_and_repeats_exactly(tmp_path, monkeypatch):
+    monkeypatch.setattr(contest, "_LESSON", 600)
+    monkeypatch.setattr(contest, "_HEAT", 32)
+    run = jidad.train(blind, 2, steps=300, progress=False)
+    assert {s.entrant for s in run._record.standings.scores} == {"network", "belief", "random"}
+    assert run.approach.startswith("Kept the ")
+    assert run.steps == 300
+
+    live = run.start(jidad.History([4.0, 2.0], [1.0, 2.5]))
+    mean, sd = exact_posterior([4.0, 2.0], [1.0, 2.5])
+    assert live.posterior().mean()["slope"] == pytest.approx(mean, abs=0.3 * sd)
+
+    assert same_weights(
+        run, jidad.train(blind, 2, schedule=run.schedule, recipe=run.recipe, progress=False)
+    )
+    turn = contest.Contest.turn
+
+    def interrupted(self, *given):
+        turn(self, *given)
+        if len(self.standings.turns) == 2:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(contest.Contest, "turn", interrupted)
+    with pytest.raises(jidad.Interrupted):
+        jidad.train(blind, 2, steps=300, out=tmp_path, progress=False)
+    jidad.train(blind, 2, out=tmp_path, resume=True, progress=False)
+    assert same_weights(run, jidad.load(tmp_path))
+
+
+@pytest.mark.slow
+def test_a_black_box_finds_a_narrow_region_and_goes_on_past_its_horizon():
+    def simulate(rng, theta, design):
+        strength = {"red": 0.1, "green": 1.0}[design["probe"]] * np.exp(
+            -((design["channel"] - 9) ** 2) / 30
+        )
+        return theta * strength + 0.3 * rng.normal()
+
+    space = {"probe": jidad.Choice(["red", "green"]), "channel": jidad.Integers(1, 40)}
+    model = jidad.BlackBox(prior=stats.norm(), simulate=simulate, design_space=space)
+    run = jidad.train(model, 2, steps=300, simulations=20_000, progress=False)
+    assert run.simulations <= 20_000
+    live = run.start()
+    live.tell(0.4)
+    design = live.replan(4, steps=100, progress=False).ask()
+    assert design["probe"] == "green"
+    assert abs(design["channel"] - 9) <= 2
