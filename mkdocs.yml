@@ -12,6 +12,7 @@ nav:
       - notebooks/4-an-epidemic.md
       - notebooks/5-a-plain-python-simulator.md
       - notebooks/6-rival-theories.md
+      - notebooks/7-a-long-experiment.md
   - Describe your problem:
       - Your own model: own-model.md
       - Black boxes: black-boxes.md
@@ -19,6 +20,7 @@ nav:
       - What do you want to learn?: questions.md
   - Train and judge a policy:
       - Methods and budgets: methods.md
+      - Beliefs, and which policy is kept: beliefs.md
       - Evaluation and posteriors: evaluation.md
       - What combines with what: combinations.md
       - Scaling: scaling.md

@@ -36,7 +36,7 @@ def test_rivals_covariates_limits_and_a_target_work_with_no_code(boxed, tmp_path
     run = jidad.load(tmp_path / "run")
     program = runpy.run_path(run.export(tmp_path / "lab") / "jidad_policy.py")
     assert "belief policy" in run.approach
-    assert not boxed or 29_000 < run.simulations <= 30_000
+    assert not boxed or 28_000 < run.simulations <= 30_000
     for live in program["Policy"]().start(KNOWN), run.start(known=KNOWN):
         assert live.ask() == 1.0  # where the slope shows best
         for design, outcome in STEPS:

@@ -56,7 +56,7 @@ def test_a_whole_history_gives_the_same_posterior_and_the_judge_its_information(
     def both(likelihood):
         return sampling.closed_in(likelihood, evidence), judging.marks(likelihood, evidence, z, z)
 
-    drawn, marks = jax.jit(both)(policy.likelihood)
+    drawn, marks = jax.jit(both)(policy.belief_likelihood)
     assert_exact(policy, drawn.z, drawn.log_weights, mean, covariance)
     divergence = (mean @ mean - 2 - np.linalg.slogdet(covariance)[1]) / 2
     assert marks.expected == pytest.approx(divergence, abs=0.25)

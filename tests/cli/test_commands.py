@@ -60,7 +60,7 @@ def test_compare_gives_a_table_a_verdict_and_a_figure(jidad_says, monkeypatch):
     from toys import TINY
 
     monkeypatch.setattr("jidad.methods.catalogue._fast_recipe", lambda *_: TINY)
-    options = "--horizon", 2, "--steps", 300, "--histories", 512, "--methods", "idad,equal-interval"
+    options = "--horizon", 2, "--steps", 290, "--histories", 512, "--methods", "idad,equal-interval"
     output = jidad_says("compare", MODEL, *options).out
     assert "Adapting is worth it: idad is +0." in output and "sPCE" in output
     assert Path("comparison.png").stat().st_size

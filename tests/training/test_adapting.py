@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jidad
+from jidad.checks.simulators import simulator_of
 from jidad.training.first_plan import first_plan
 from toys import BEST_DESIGN, TINY, bump, rollouts, spotlight, spotlight_information
 
@@ -89,7 +90,30 @@ def test_the_first_plan_alone_finds_the_best_static_designs():
 
 
 def test_the_default_recipe_learns_to_adapt():
-    assert STATIC + 0.25 < gained(train(recipe="fast", steps=800)) < OPTIMAL + 0.02
+    assert (
+        STATIC + 0.25
+        < gained(train(recipe=jidad.fast_recipe(spotlight, 2), steps=800))
+        < OPTIMAL + 0.02
+    )
+
+
+def test_a_first_plan_finds_a_narrow_region_of_a_mixed_space():
+    def simulate(key, theta, design):
+        tuning = jnp.exp(-((design["channel"] - 9) ** 2) / 30) * design["power"]
+        return theta * tuning * jnp.array([0.1, 1, 0.3])[design["probe"]] + 0.3 * jax.random.normal(
+            key
+        )
+
+    space = {
+        "probe": jidad.Choice(["red", "green", "blue"]),
+        "channel": jidad.Integers(1, 40),
+        "power": jidad.Box(1e-3, 1.0, log=True),
+    }
+    model = jidad.Model(prior=bump.prior, simulate=simulate, design_space=space)
+    space = model.design_space
+    for free in first_plan(simulator_of(model).trial(3).problem, model):
+        probe, channel, power = space.constrain(free, space.origin())
+        assert (probe, abs(channel - 9) <= 3, power > 0.7) == (1, True, True)
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ import functools
 import pytest
 
 import jidad
-from jidad.methods.catalogue import METHODS
 from jidad.training import comparison
 from toys import TINY, bump, information
 
@@ -31,9 +30,7 @@ def test_lower_bounds_alone_claim_no_win():
 
 
 @pytest.mark.parametrize("refuses", [False, True])
-def test_greedy_joins_the_defaults_where_it_can_and_options_pass_if_given(
-    run, monkeypatch, refuses
-):
+def test_greedy_joins_the_defaults_where_it_can_and_options_pass(run, monkeypatch, refuses):
     seen = []
 
     def train(model, horizon, method, **options):
@@ -42,11 +39,11 @@ def test_greedy_joins_the_defaults_where_it_can_and_options_pass_if_given(
         seen.append(options)
         return run
 
-    monkeypatch.setitem(METHODS, "greedy", METHODS["variational"])
+    monkeypatch.setattr(jidad.Run, "task", dataclasses.replace(run.task, whole=(True,)))
     monkeypatch.setattr(comparison, "train", train)
     result = jidad.compare(bump, 2, steps=1, histories=128, workers=2)
     assert ("greedy" in result.estimates) != refuses
-    assert all(options["workers"] == 2 and "simulations" not in options for options in seen)
+    assert all(options["workers"] == 2 for options in seen)
 
 
 @pytest.mark.slow

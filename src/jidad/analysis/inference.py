@@ -72,7 +72,7 @@ class Inference:
         `by_belief` is for histories on which a learnt likelihood does better than the network.
         """
         exact = correct and "likelihood" in problem.offers
-        if networks.policy.likelihood or (by_belief and correct):
+        if networks.policy.belief_likelihood or (by_belief and correct):
             stated = exact or networks.policy.needs_code
             if stated:
                 _BY_LIKELIHOOD.require(problem.offers)

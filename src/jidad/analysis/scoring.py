@@ -85,7 +85,7 @@ class Scoring:
         head = head_for(self.networks, target)
         ready = head.posterior or (head.critic and critic_will_do)
         stuck = not ready and FITTING.lacks(self.problem.offers)
-        if self.networks.likelihood and (self.networks.policy.likelihood or stuck):
+        if self.networks.likelihood and (self.networks.policy.belief_likelihood or stuck):
             return BeliefHead(self.networks.likelihood, target)
         if not ready:
             self.fit(target)
@@ -93,11 +93,14 @@ class Scoring:
 
     @property
     def has_posterior(self) -> bool:
-        return self.networks.posterior is not None or self.networks.policy.likelihood is not None
+        return (
+            self.networks.posterior is not None
+            or self.networks.policy.belief_likelihood is not None
+        )
 
     def fit(self, target: Target) -> None:
         designs, policy = None, self.networks.policy
-        if policy.likelihood:  # its posteriors need no network
+        if policy.belief_likelihood:  # its posteriors need no network
             return
         if policy.searches:
             # Searching is too slow to learn from, but its designs can be tried on other thetas.

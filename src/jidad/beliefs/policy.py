@@ -17,14 +17,14 @@ class BeliefPolicy(Policy):
 
     searches = True
 
-    likelihood: Likelihood
+    belief_likelihood: Likelihood
 
     def __init__(self, likelihood: Likelihood, search: Search) -> None:
-        self.task, self.likelihood, self.search = likelihood.task, likelihood, search
+        self.task, self.belief_likelihood, self.search = likelihood.task, likelihood, search
 
     @property
     def needs_code(self) -> bool:
-        return not isinstance(self.likelihood, LearntLikelihood)
+        return not isinstance(self.belief_likelihood, LearntLikelihood)
 
     def start(self, key: PRNGKeyArray) -> Memory:
         return _begun(self, Memory.empty(self.task))
@@ -43,13 +43,13 @@ class BeliefPolicy(Policy):
 
 
 def _begun(policy: BeliefPolicy, memory: Memory) -> Memory:
-    return memory._replace(state=updating.begin(policy.likelihood, memory.known))
+    return memory._replace(state=updating.begin(policy.belief_likelihood, memory.known))
 
 
 def _design(policy: BeliefPolicy, memory: Memory) -> Array:
     given = memory.known, memory.state, memory.step, memory.previous
-    return policy.search(policy.likelihood, *given)
+    return policy.search(policy.belief_likelihood, *given)
 
 
 def _updated(policy: BeliefPolicy, memory: Memory, row: History) -> updating.Belief:
-    return updating.update(policy.likelihood, memory.known, memory.state, memory.step, row)
+    return updating.update(policy.belief_likelihood, memory.known, memory.state, memory.step, row)

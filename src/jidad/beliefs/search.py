@@ -43,24 +43,6 @@ class Search(nnx.Module):
         self.steps = nnx.Variable(jnp.zeros((16, self.new, *space.free_shape), jnp.float32))
         self.noise = nnx.Variable(jnp.zeros((16, 2, len(task.outcome_columns), 16), jnp.float32))
 
-    def filled(self) -> "Search":
-        """This search, with its lists in place of zeros."""
-        from scipy.special import ndtri  # late, since it is slow to import
-
-        random, shape = np.random.default_rng(0), self.designs.shape
-        count = shape[0] * shape[1]
-        designs = list_designs(self.task.design_space, count if self.spread else _FEW)
-        designs = designs[np.arange(count) * len(designs) // count]
-        windows = designs.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
-        self.designs[...] = jnp.asarray(windows, float)
-        self.steps[...] = jnp.asarray(random.normal(size=self.steps.shape), jnp.float32)
-        # The noise of the simulated outcomes comes in opposite pairs, evenly spread in each half.
-        quarters = np.argsort(random.random((*self.noise.shape[:-1], 2, 4)), axis=-1)
-        sizes = ndtri(0.5 + (2 * quarters + np.arange(2)[:, None] + 0.5) / 16)
-        noise = np.stack([sizes, -sizes], axis=-1).reshape(self.noise.shape)
-        self.noise[...] = jnp.asarray(noise, jnp.float32)
-        return self
-
     def __call__(
         self, likelihood: Likelihood, known: Array | None, belief: Belief, step: Array, past: Past
     ) -> Array:
@@ -97,6 +79,26 @@ class Search(nnx.Module):
         count = max(2 ** round(math.log2(pairs / len(designs))), self.draws // 8)
         best = _best(designs, judge(count, 8)(designs), self.kept)
         return jax.lax.scan(improve, best, jnp.arange(self.rounds))[0][0]
+
+
+def search_for(task: Task) -> Search:
+    """A search with its lists in place of zeros."""
+    from scipy.special import ndtri  # late, since it is slow to import
+
+    search = Search(task)
+    random, shape = np.random.default_rng(0), search.designs.shape
+    count = shape[0] * shape[1]
+    designs = list_designs(task.design_space, count if search.spread else _FEW)
+    designs = designs[np.arange(count) * len(designs) // count]
+    windows = designs.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
+    search.designs[...] = jnp.asarray(windows, float)
+    search.steps[...] = jnp.asarray(random.normal(size=search.steps.shape), jnp.float32)
+    # The noise of the simulated outcomes comes in opposite pairs, evenly spread in each half.
+    quarters = np.argsort(random.random((*search.noise.shape[:-1], 2, 4)), axis=-1)
+    sizes = ndtri(0.5 + (2 * quarters + np.arange(2)[:, None] + 0.5) / 16)
+    noise = np.stack([sizes, -sizes], axis=-1).reshape(search.noise.shape)
+    search.noise[...] = jnp.asarray(noise, jnp.float32)
+    return search
 
 
 def _near(space: DesignSpace, best: Array, steps: Array, past: Past) -> Array:

@@ -50,7 +50,7 @@ _MOST_NUMBERS = 12_000_000  # in all designs and outcomes, which are kept in mem
 _MOST_CALLS = 2_000_000  # beyond which an emulator gains little
 _CALLING_SHARE = 0.35  # of a budget of minutes, with no cap
 _OVERHEAD = 3e-5, 3e-6  # our own seconds for a call: alone, and in a batch
-_CONTEST_SHARE, _HEATS = 0.15, 12  # of the experiments; and heats of one policy that it buys
+_HEATS, _HEAT_SHARE = 3, 0.016  # for each policy of a contest; and the share of experiments in one
 _BAD_FIT = 0.06  # the largest gap between the ranks' distribution and a uniform one
 _MOST_TESTED = 1024  # experiments
 
@@ -110,16 +110,15 @@ class Emulation(Source):
         self._collect(0, None, lambda: False)
         return report_on(self.simulator, self._made(0))
 
-    def make_room(self, problem: Problem) -> None:
+    def make_room(self, problem: Problem, policies: int) -> None:
         """The first round has been made, and the later ones give up the share."""
-        self.task, total = problem.task, self.calls.experiments
-        if not self.calls.reserved:
-            reserved = max(int(_CONTEST_SHARE * total), min(3 * _HEATS, int(0.4 * total)))
-            self.calls = dataclasses.replace(self.calls, reserved=min(reserved, 128 * _HEATS))
+        self.task = problem.task
+        reserved = min(_HEATS * policies * self._heat, int(0.4 * self.calls.experiments))
+        self.calls = dataclasses.replace(self.calls, reserved=reserved)
 
-    def heat_size(self, wanted: int, policies: int, final: bool) -> int:
-        count = min(wanted, max(self.calls.reserved // _HEATS, 2))
-        room = self.calls.reserved - self.calls.played - (0 if final else 3 * count)
+    def heat_size(self, wanted: int, policies: int, last: bool) -> int:
+        count = min(wanted, self._heat)
+        room = self.calls.reserved - self.calls.played - (0 if last else 3 * count)
         if self.calls.cap:  # calls that failed have been counted too
             room = min(room, (self.calls.cap - self._spent) // self.settings.horizon)
         return count if room >= policies * count else 0
@@ -134,9 +133,10 @@ class Emulation(Source):
         self, key: PRNGKeyArray, problem: Problem, played: list[Sample], alone: bool, stop: Stopped
     ) -> Calls:
         index = max(self.calls.rounds, self._latest + 1)
-        due = alone and played and index < len(_ROUNDS)
-        if due and self._collect(index, Following(self.task, played[-1]), stop):
-            self.calls = dataclasses.replace(self.calls, rounds=(index := index + 1))
+        later = min(index + 2, len(_ROUNDS))  # so that two lessons make all that remain
+        due = alone and played and index < later
+        if due and self._collect(later - 1, Following(self.task, played[-1]), stop):
+            self.calls = dataclasses.replace(self.calls, rounds=(index := later))
         made = [self._made(index - 1)]
         made += [self.player.ledger.first(self.calls.played)] if self.calls.played else []
         size = self.calls.experiments * self.settings.horizon
@@ -228,6 +228,10 @@ class Emulation(Source):
         total, reserved = self.calls.experiments, self.calls.reserved
         given_up = reserved * (_ROUNDS[index][1] - _ROUNDS[0][1]) / (1 - _ROUNDS[0][1])
         return int(total * _ROUNDS[index][1]) - math.ceil(given_up - 1e-6)
+
+    @property
+    def _heat(self) -> int:
+        return int(np.clip(_HEAT_SHARE * self.calls.experiments, 2, 128))
 
     @property
     def _spent(self) -> int:

@@ -82,7 +82,7 @@ class JaxSimulator:
     def experiments(
         self, key: PRNGKeyArray, policy: Policy, count: int, mesh: Mesh | None = None
     ) -> Sample:
-        if policy.likelihood is not None:
+        if policy.belief_likelihood is not None:
             return _sound(simulate_in_parts(key, self.model.refined, jax.device_get(policy), count))
         given = replicate(mesh, key), self.model.refined, policy, count
         return _sound(jax.device_get(simulate(*given, mesh=mesh)))
@@ -115,7 +115,7 @@ class _Direct(Source):
     ) -> Report:
         return self.simulator.trial(settings.horizon)
 
-    def heat_size(self, wanted: int, policies: int, final: bool) -> int:
+    def heat_size(self, wanted: int, policies: int, last: bool) -> int:
         return wanted
 
     def play(self, key: PRNGKeyArray, policy: Policy, count: int) -> Sample:

@@ -6,6 +6,7 @@ be exported, and can run on several threads at once.
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 Draws = Float[Array, "size draws"]
 Weights = Float[Array, " draws"]
+Pair = tuple[Array, Array]
 
 IMPOSSIBLE = -1e9  # a log weight. It is finite so that a live experiment's state is
 _BLOCK = 32  # weights; a search finds the block first
@@ -67,8 +69,8 @@ class Gaussians:
         return jnp.concatenate(rows)
 
     def widened(self, factor: float) -> "Gaussians":
-        scaled = {"factors": self.factors * factor, "whiteners": self.whiteners / factor}
-        return dataclasses.replace(self, **scaled)
+        factors, whiteners = self.factors * factor, self.whiteners / factor
+        return dataclasses.replace(self, factors=factors, whiteners=whiteners)
 
     def _joint(self, real: Draws, marks: Array) -> Float[Array, "components draws"]:
         size = len(real)
@@ -144,7 +146,7 @@ def choose(weights: Weights, shares: Array | np.ndarray) -> Int[Array, " count"]
         )
 
     below = jnp.cumsum(weights)
-    wanted = shares.astype(np.float32) * below[-1]
+    wanted = jnp.asarray(shares, jnp.float32) * below[-1]
     if len(weights) % _BLOCK or len(weights) <= 4 * _BLOCK:
         return passed(wanted, below)
     blocks = below.reshape(-1, _BLOCK)
@@ -188,19 +190,19 @@ def _roots(covariances: Array) -> tuple[Array, Array]:
     unit = np.eye(size, dtype=np.float32)
     floors = 1e-5 * (covariances * unit).sum(axis=2) + 1e-13
 
-    def eliminate(carry: tuple[Array, Array], masks: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    def eliminate(carry: Pair, masks: Any) -> tuple[Pair, Any]:
         (rest, inverse), (own, earlier) = carry, masks
         column = (rest * own).sum(axis=2)
         pivot = jnp.sqrt((jnp.maximum(column, floors) * own).sum(axis=1, keepdims=True))
         column = earlier * column / pivot + own * pivot
         row = (inverse * own[:, None]).sum(axis=1) / pivot
-        later = (m - column[..., None] * v[:, None] for m, v in ((rest, column), (inverse, row)))
-        return tuple(later), (column, row)
+        across = column[..., None]
+        return (rest - across * column[:, None], inverse - across * row[:, None]), (column, row)
 
     start = covariances, jnp.broadcast_to(unit, covariances.shape)
-    masks = unit, np.tri(size, k=-1, dtype=np.float32)
-    _, (columns, rows) = jax.lax.scan(eliminate, start, masks, reverse=True)
-    return jnp.moveaxis(columns, 0, 2), jnp.moveaxis(rows, 0, 1)
+    masks = jnp.asarray(unit), jnp.tri(size, k=-1, dtype=jnp.float32)
+    found: Pair = jax.lax.scan(eliminate, start, masks, reverse=True)[1]
+    return jnp.moveaxis(found[0], 0, 2), jnp.moveaxis(found[1], 0, 1)
 
 
 def _product(first: Array, second: Array) -> Array:

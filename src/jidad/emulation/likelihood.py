@@ -209,13 +209,13 @@ class LearntLikelihood(Likelihood):
         _, count, *shape = hidden.shape
         hidden = hidden.reshape(len(hidden), -1)
         for layer in self.meeting.layers:
-            hidden = silu(layer.kernel[...].T @ hidden + layer.bias[...][:, None])
+            hidden = silu(layer.kernel[...].T @ hidden + _bias(layer)[:, None])
         kernels = self.last.kernel[...].reshape(len(hidden), count, -1)
         if count == 1:
             settings = (kernels[:, 0].T @ hidden)[:, None]
         else:
             settings = jnp.einsum("heo,hep->oep", kernels, hidden.reshape(len(hidden), count, -1))
-        settings += self.last.bias[...].reshape(count, -1).T[..., None]
+        settings += _bias(self.last).reshape(count, -1).T[..., None]
         return settings.reshape(-1, count, shape[0], 1, shape[1])
 
     def _theta_features(self, z: Draws, known: Array | None) -> Float[Array, "draws features"]:
@@ -233,6 +233,11 @@ class LearntLikelihood(Likelihood):
         space = self.task.design_space
         features = space.features(design, space.origin()).astype(jnp.float32)
         return jnp.append(features, self.design_sizes(design.ravel()))
+
+
+def _bias(layer: nnx.Linear) -> Array:
+    assert layer.bias is not None
+    return layer.bias[...]
 
 
 def _gains() -> np.ndarray:

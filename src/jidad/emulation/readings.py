@@ -202,10 +202,15 @@ def _mixture(settings: Array) -> _Mixture:
     means, sizes = 2 * means[0] + later * means / 2, sizes[0] + later * sizes
     scales = _SHARPEST + jnp.exp(6 * jnp.tanh(sizes / 3) - 1)
     odds = jnp.exp(12 * jnp.tanh(logits / 6) - 2 * later)
-    weights = odds / sum(odds)
-    mean = sum(weights * means)
-    sd = jnp.sqrt(sum(weights * (scales**2 + (means - mean) ** 2)))
+    weights = odds / _across(odds)
+    mean = _across(weights * means)
+    sd = jnp.sqrt(_across(weights * (scales**2 + (means - mean) ** 2)))
     return _Mixture(weights, means, scales, mean, sd)
+
+
+def _across(components: Array) -> Array:
+    """Their sum, written out so that it joins the loop around it."""
+    return sum(components[1:], components[0])
 
 
 def _mass(start: Array, end: Array) -> Array:
@@ -219,13 +224,13 @@ def _mass(start: Array, end: Array) -> Array:
 def _chosen(weights: Array, shares: Array) -> Array:
     """A mark on the first axis, where the running sum of the weights passes each share."""
     passed = sum(shares >= below for below in itertools.accumulate(weights[:-1]))
-    return passed == np.arange(len(weights)).reshape(-1, 1, 1, 1, 1)
+    return jnp.asarray(passed) == np.arange(len(weights)).reshape(-1, 1, 1, 1, 1)
 
 
 @jax.custom_jvp
 def _quantile(mixture: _Mixture, shares: Array, normal: Array) -> Array:
     """A draw, with the gradient of its quantile (Figurnov et al., 2018)."""
-    return sum(_chosen(mixture.weights, shares) * (mixture.means + mixture.scales * normal))
+    return _across(_chosen(mixture.weights, shares) * (mixture.means + mixture.scales * normal))
 
 
 @_quantile.defjvp

@@ -32,7 +32,7 @@ def describe(steps: Steps, title: str, first: dict[str, np.ndarray] | None) -> d
             for column, whole in zip(task.outcome_columns, task.whole, strict=True)
         ],
         "outcome_form": [_field(field.name, field.shape) for field in task.form],
-        "takes_lost": task.marks_lost,
+        "takes_lost": task.marks_lost or steps.networks.policy.searches,
         "known": [_parameter(column, known) for column in known.columns] if known else [],
         "known_range": task.known_range,
         "known_form": [_field(block.name, block.shape) for block in known.blocks] if known else [],

@@ -202,8 +202,8 @@ class Experiment:
             draws: how many weighted draws stand behind it.
         """
         given = self._engine.forms.arrays(self._rows), self._engine.forms.theta(self._known)
-        pairs = zip(self._rows, self._positions, strict=False)
-        departed = not all(np.allclose(*(v[: self._size] for v in p), 1e-3, 0) for p in pairs)
+        pairs, size = zip(self._rows, self._positions, strict=False), self._size
+        departed = not all(np.allclose(used[:size], asked[:size], 1e-3, 0) for used, asked in pairs)
         return self._engine.infer(
             *given, departed=departed, unfamiliar=self._unfamiliar(), correct=correct, draws=draws
         )

@@ -70,8 +70,11 @@ class Source(abc.ABC):
         return networks
 
     @abc.abstractmethod
-    def heat_size(self, wanted: int, policies: int, final: bool) -> int:
-        """How many experiments each of some policies may `play` now. It may be none."""
+    def heat_size(self, wanted: int, policies: int, last: bool) -> int:
+        """How many experiments each of some policies may `play` now. It may be none.
+
+        Unless these may be the `last` to be judged, it keeps enough back for a final.
+        """
 
     @abc.abstractmethod
     def play(self, key: PRNGKeyArray, policy: Policy, count: int) -> Sample:
@@ -83,8 +86,8 @@ class Source(abc.ABC):
     ) -> Calls:
         """Calls for a likelihood's lesson; `alone` if no network is asking for calls any more."""
 
-    def make_room(self, problem: Problem) -> None:  # noqa: B027
-        """Sets calls aside for a contest, if they are counted."""
+    def make_room(self, problem: Problem, policies: int) -> None:  # noqa: B027
+        """Sets calls aside for a contest between so many policies, if they are counted."""
 
     def explain_nan(self, objective: Objective, state: State, conditions: Conditions) -> None:  # noqa: B027
         """Raises an error if the step from this state met a NaN of the simulator's making."""

@@ -1,7 +1,14 @@
 """How the contest between policies stands, as plain data that a saved run keeps."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Literal, NamedTuple
+
+from jidad.beliefs.policy import BeliefPolicy
+from jidad.beliefs.search import Search
+from jidad.emulation.likelihood import Likelihood
+from jidad.networks import Networks, Policy, RandomPolicy
+from jidad.problem.task import Task
 
 Entrant = Literal["network", "belief", "random"]
 
@@ -69,3 +76,15 @@ class Standings:
         )
         how = {"network": f" {network}", "belief": f" {belief}", "random": ""}[self.kept]
         return f"Kept {_NAMES[self.kept]}. On the true simulator, in nats: {scores}.{how}"
+
+
+def policy_of(
+    entrant: Entrant,
+    networks: Networks | None,
+    likelihood: Likelihood,
+    search: Callable[[Task], Search],
+) -> Policy:
+    """An entrant's policy. Only the network's needs `networks`."""
+    if entrant == "belief":
+        return BeliefPolicy(likelihood, search(likelihood.task))
+    return networks.policy if networks and entrant == "network" else RandomPolicy(likelihood.task)

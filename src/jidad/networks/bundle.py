@@ -35,7 +35,7 @@ class Head(nnx.Module):
         """The summary of the first `steps` rows of a history, and the posterior if it has one."""
         assert self.reader is not None
         summary = self.reader.summarise(memory_after(steps, *self.reader.read(history, known)))
-        return summary, self.posterior and self.posterior(summary)
+        return summary, self.posterior(summary) if self.posterior else None
 
 
 class Networks(nnx.Module):
@@ -78,7 +78,7 @@ class Networks(nnx.Module):
     @property
     def likelihood(self) -> "Likelihood | None":
         """What a belief or a posterior can weigh draws by, with no help from the other networks."""
-        return self.own_likelihood or self.policy.likelihood
+        return self.own_likelihood or self.policy.belief_likelihood
 
     @property
     def reader(self) -> Reader:
@@ -122,7 +122,7 @@ def with_head(networks: Networks, head: Head) -> Networks:
 
 def with_policy(networks: Networks | None, policy: Policy, likelihood: "Likelihood") -> Networks:
     """Any networks with a likelihood, and with this policy, which may be their own."""
-    own = None if policy.likelihood else likelihood
+    own = None if policy.belief_likelihood else likelihood
     if networks is None:
         return Networks(policy, likelihood=own)
     heads: dict[str, Any] = {"critic": networks.critic, "posterior": networks.posterior}

@@ -27,7 +27,7 @@ class Policy(nnx.Module, abc.ABC):
         task: the shapes and scales of the model that it is for.
         reader: what summarises the history for it, if anything does.
         searches: whether it searches for each design, which makes simulating it slow.
-        likelihood: what updates its belief, if it keeps one.
+        belief_likelihood: what updates its belief, if it keeps one.
 
     Example:
         >>> class Doubling(jidad.networks.Policy):
@@ -42,7 +42,7 @@ class Policy(nnx.Module, abc.ABC):
 
     task: Task
     reader: Reader | None = None
-    likelihood: "Likelihood | None" = None
+    belief_likelihood: "Likelihood | None" = None
     searches: ClassVar[bool] = False
 
     @property

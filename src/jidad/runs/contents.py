@@ -9,7 +9,6 @@ import numpy as np
 from flax import nnx
 from jaxtyping import PRNGKeyArray
 
-from jidad.beliefs.policy import BeliefPolicy
 from jidad.beliefs.search import Search
 from jidad.beliefs.watching import Expectations
 from jidad.checks.verdicts import reopened
@@ -18,8 +17,9 @@ from jidad.emulation.stated import StatedLikelihood
 from jidad.errors import JidadError
 from jidad.live.novelty import Watch, load_reference, make_reference, reference_size
 from jidad.methods.catalogue import METHODS, build_networks
+from jidad.methods.standings import policy_of
 from jidad.models.catalogue import make_built_in
-from jidad.networks import Networks, RandomPolicy
+from jidad.networks import Networks
 from jidad.networks.bundle import with_policy
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.model import BaseModel
@@ -100,7 +100,7 @@ class Contents:
 
     @functools.cached_property
     def reference(self) -> Watch:
-        if isinstance(self.networks.policy.likelihood, LearntLikelihood):
+        if isinstance(self.networks.policy.belief_likelihood, LearntLikelihood):
             return Expectations()
         if (stored := load_reference(self.stored)) is not None:
             return stored
@@ -123,22 +123,21 @@ class Contents:
 
 def shapes_of(record: Record, problem: Problem | None = None) -> tuple[nnx.GraphDef, nnx.State]:
     """The networks that a record describes, with shapes in place of weights."""
-    given = record.task, record.settings, problem
+    return nnx.split(nnx.eval_shape(lambda: _untrained(record, problem)))
 
-    def build() -> Networks:
-        standings, task = record.standings, record.task
-        if standings is None or standings.kept is None:
-            return build_networks(jax.random.key(0), *given)
-        trained = (
-            build_networks(jax.random.key(0), *given) if "network" in standings.entrants else None
-        )
-        likelihood: Likelihood = LearntLikelihood(task, nnx.Rngs(0))
-        if standings.stated:
-            likelihood = StatedLikelihood(problem or Problem.without_code(task), likelihood.prior)
-        policies = {"belief": BeliefPolicy(likelihood, Search(task)), "random": RandomPolicy(task)}
-        return with_policy(trained, policies.get(standings.kept) or trained.policy, likelihood)
 
-    return nnx.split(nnx.eval_shape(build))
+def _untrained(record: Record, problem: Problem | None) -> Networks:
+    standings, task = record.standings, record.task
+    trained = functools.partial(build_networks, jax.random.key(0), task, record.settings, problem)
+    if standings is None or standings.kept is None:
+        return trained()
+    likelihood: Likelihood = LearntLikelihood(task, nnx.Rngs(0))
+    if standings.stated:
+        likelihood = StatedLikelihood(problem or Problem.without_code(task), likelihood.prior)
+    networks = trained() if "network" in standings.entrants else None
+    return with_policy(
+        networks, policy_of(standings.kept, networks, likelihood, Search), likelihood
+    )
 
 
 def _built_in(record: Record) -> BaseModel | None:

@@ -33,6 +33,7 @@ from jidad.optimisation.budgets import Budget, Round, annealed
 from jidad.optimisation.fitting import Chunk, advancing, fit
 from jidad.problem.history import History, with_known
 from jidad.problem.problem import Problem
+from jidad.problem.simulators import Environment
 from jidad.runs import actions, folder, weights
 from jidad.runs.contents import Contents, shapes_of
 from jidad.runs.record import Record
@@ -55,7 +56,7 @@ def replanned(
     progress: bool,
 ) -> Contents:
     """A run that starts from these rows, trained from `run` on what may follow them."""
-    if run.networks.policy.likelihood:
+    if run.networks.policy.belief_likelihood:
         return _lengthened_belief(run, len(rows), horizon, out)
     problem = run.problem_for(actions.REPLAN)
     require_count("horizon", horizon, least=len(rows) + 1)
@@ -71,10 +72,8 @@ def replanned(
         draw_key, key, last_key = jax.random.split(
             jax.random.fold_in(run.key("training"), 2**30), 3
         )
-        likelihood = run.networks.likelihood
-        stand_in = isinstance(likelihood, LearntLikelihood) and "jax" not in problem.offers
-        environment = StandIn(problem.model, likelihood) if stand_in else problem.environment
-        conditions = Conditions(environment, prefix=_prefix(draw_key, posterior, horizon))
+        prefix = _prefix(draw_key, posterior, horizon)
+        conditions = Conditions(_environment(problem, run.networks), prefix=prefix)
         objective = Objective.of(problem, record.settings, BOUNDS["barber-agakov"])
         with progress_bar("Replanning", progress) as show:
             networks = _lengthened(run.networks, record)
@@ -102,6 +101,12 @@ def _lengthened_belief(
         with folder.claim(place := Path(out).expanduser(), False, "remove that"):
             later.write(place)
     return later
+
+
+def _environment(problem: Problem, networks: Networks) -> Environment:
+    if "jax" not in problem.offers and isinstance(networks.likelihood, LearntLikelihood):
+        return StandIn(problem.model, networks.likelihood)
+    return problem.environment
 
 
 def _prefix(key: jax.Array, posterior: Posterior, horizon: int) -> Prefix:
@@ -164,9 +169,8 @@ def _carried_on(record: Record, horizon: int, rows: np.ndarray, known: dict[str,
 
 
 def _with_horizon(record: Record, horizon: int) -> Record:
-    task, settings = (
-        dataclasses.replace(p, horizon=horizon) for p in (record.task, record.settings)
-    )
+    task = dataclasses.replace(record.task, horizon=horizon)
+    settings = dataclasses.replace(record.settings, horizon=horizon)
     return dataclasses.replace(record, task=task, settings=settings)
 
 

@@ -20,7 +20,8 @@ UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL_BATCH = 256
 
 # For a long-running program of which each core runs its own copy.
-ONE_CORE = WIDE_VECTORS | UNSPLIT | {"xla_backend_optimization_level": 2}
+_OPTIMISED = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": True}
+ONE_CORE = WIDE_VECTORS | UNSPLIT | _OPTIMISED
 
 # XLA hands sums to its matrix library too. In jaxlib 0.10.2, that gets the sum of a thin product
 # wrong beyond 32,768 rows (https://github.com/jax-ml/jax/issues/39103), and takes ten times as long

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import joblib
 
 from jidad.runtime.compiling import Jitted, runs_on_threads
 
@@ -21,6 +20,8 @@ def one_at_a_time(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def in_parts(function: Jitted, parts: Sequence[tuple[Any, ...]]) -> list[Any]:
     """The results for each tuple of arguments, on the host. None of those may be static."""
+    import joblib  # late, since a live experiment does without it
+
     # Settings such as 64-bit mode belong to this thread, so the others only run the program.
     parts = jax.device_put(list(parts))
     compiled = function.lower(*parts[0]).compile()

@@ -15,15 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from jidad.beliefs.policy import BeliefPolicy
-from jidad.beliefs.search import Search
+from jidad.beliefs.search import search_for
 from jidad.emulation import learning
 from jidad.emulation.likelihood import LearntLikelihood
 from jidad.errors import warn
 from jidad.methods.progress import Progress
 from jidad.methods.sources import Source, Stopped
-from jidad.methods.standings import Entrant, Standings
-from jidad.networks import Networks, Policy, RandomPolicy
+from jidad.methods.standings import Entrant, Standings, policy_of
+from jidad.networks import Networks, Policy
 from jidad.networks.bundle import with_policy
 from jidad.optimisation.budgets import Budget
 from jidad.problem.history import Sample
@@ -91,7 +90,7 @@ class Contest:
     @property
     def belief(self) -> Policy:
         assert self.likelihood is not None
-        return self._policy("belief", None, self.likelihood)
+        return policy_of("belief", None, self.likelihood, search_for)
 
     @property
     def status(self) -> str:
@@ -112,7 +111,7 @@ class Contest:
             return replayed and (ended or progress.fraction < 1)
         if not ended:
             dues, _ = _SMOOTH if _is_smooth(self.problem) else _ROUGH
-            passed = sum(due <= progress.fraction for due in dues)
+            passed = sum(due <= progress.fraction for due in (dues[:2] if self._is_small else dues))
             return progress.fraction < 1 and taken < passed and "belief" in standings.left
         if standings.lessons < 2:
             return standings.lessons == 0 or left > self._seconds + self._lesson_seconds
@@ -121,7 +120,7 @@ class Contest:
             return standings.lessons < usual and left > self._seconds + self._lesson_seconds
         if not standings.finals:
             return True
-        most = _MOST_FINALS if self.budget.minutes else 3
+        most = _MOST_FINALS if self.budget.minutes else 1 if self._is_small else 3
         return standings.finals < most and left > self._seconds and self._is_close()
 
     def turn(self, progress: Progress, networks: Networks | None, stopped: Stopped) -> None:
@@ -156,7 +155,7 @@ class Contest:
                 "No policy did better than random designs. Either the designs hardly matter, or "
                 "the budget was too short. Try more minutes, and see jidad.compare."
             )
-        return with_policy(networks, self._policy(kept, networks, likelihood), likelihood)
+        return with_policy(networks, policy_of(kept, networks, likelihood, search_for), likelihood)
 
     def _heat(self, key: jax.Array, networks: Networks | None, final: bool) -> list[Sample]:
         """The experiments of those policies from which the likelihood should learn."""
@@ -165,10 +164,11 @@ class Contest:
         if final and not standings.finals:  # its marks say where the likelihood may correct
             entrants = tuple(dict.fromkeys([*entrants, "random"]))
         wanted = int(np.clip(_HEAT // horizon, 8, 64 if first else 128))
-        count, played = self.source.heat_size(wanted, len(entrants), final), []
+        last = final or "network" not in entrants
+        count, played = self.source.heat_size(wanted, len(entrants), last), []
         for entrant in entrants if count else ():
             assert self.likelihood is not None
-            policy = self._policy(entrant, networks, self.likelihood)
+            policy = policy_of(entrant, networks, self.likelihood, search_for)
             sample = self.source.play(key, policy, count)
             # The network's posteriors know nothing of where a belief goes.
             judge = None if entrant == "belief" or "network" not in entrants else networks
@@ -227,6 +227,11 @@ class Contest:
                 best = other if self._lead(other, best)[1] > needed else best
         return best
 
+    @property
+    def _is_small(self) -> bool:
+        """Whether a budget of steps takes less time than a few turns would."""
+        return (self.budget.steps or math.inf) * self.problem.task.horizon < 10_000
+
     def _is_close(self) -> bool:
         if not {"network", "belief"} <= set(self.standings.left) & set(self.marks):
             return False
@@ -234,17 +239,6 @@ class Contest:
 
     def _lead(self, first: Entrant, second: Entrant) -> tuple[float, float]:
         return lead(self.marks[first].gains, self.marks[second].gains)
-
-    def _policy(
-        self, entrant: Entrant, networks: Networks | None, likelihood: LearntLikelihood
-    ) -> Policy:
-        if entrant == "belief":
-            return BeliefPolicy(likelihood, Search(self.problem.task).filled())
-        return (
-            networks.policy
-            if networks and entrant == "network"
-            else RandomPolicy(self.problem.task)
-        )
 
     def _update(self, **changes: object) -> None:
         replace: Callable[..., Standings] = dataclasses.replace

@@ -157,9 +157,9 @@ def train(
 
         by_default = (method, recipe, bound) == ("idad", "fast", None)
         standings = saved.standings if saved else _entrants(problem, method, budget, by_default)
-        contest = standings and Contest(problem, source, budget, seed, standings)
+        contest = Contest(problem, source, budget, seed, standings) if standings else None
         if contest:
-            source.make_room(problem)
+            source.make_room(problem, len(contest.standings.entrants))
             contest.restore(arrays or {})
             if method == "greedy":
                 return greedy.by_learnt_likelihood(contest, record, model, saver, began, show)

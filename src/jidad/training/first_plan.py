@@ -15,13 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jidad.beliefs.listings import list_designs
 from jidad.problem.history import Theta
 from jidad.problem.problem import Problem
 from jidad.problem.simulators import Environment
+from jidad.problem.spaces import Choice, DesignSpace
 from jidad.rollouts.scan import replay
 from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 
 _CANDIDATES = 32
+_SCREENED = 512  # designs of a mixed space, from which its candidates are chosen
 _STRIDE = 3  # with state, each candidate costs a simulation at each step, so fewer are tried
 _OUTCOMES = 24_000  # simulated for each plan, within the limits on histories
 _MOST_FEATURES = 64
@@ -38,7 +41,8 @@ def first_plan(problem: Problem, environment: Environment) -> np.ndarray | None:
 def _search(problem: Problem, environment: Environment) -> np.ndarray | None:
     model, task = problem.model, problem.task
     space, horizon = task.design_space, task.horizon
-    if not space.griddable or 2 * horizon * len(task.outcome_columns) > _MOST_FEATURES:
+    mixed = _is_mixed(space)
+    if not (space.griddable or mixed) or 2 * horizon * len(task.outcome_columns) > _MOST_FEATURES:
         return None
     random = np.random.default_rng(0)
     slices = random.permuted(np.tile(np.linspace(-1, 1, _CANDIDATES), (space.low.size, 1)), axis=1)
@@ -58,6 +62,8 @@ def _search(problem: Problem, environment: Environment) -> np.ndarray | None:
         return np.argsort(slices[0])[ranks.astype(int)]
 
     starts = [spread(seed) for seed in range(3)]
+    if mixed:
+        free, starts = _screened(space, horizon, features_of, z), [np.arange(horizon) % _CANDIDATES]
     tried = [features_of(free[plan]) for plan in starts]
     if not np.isfinite(tried).all():  # training reports it, if it ever goes there
         return None
@@ -75,6 +81,27 @@ def _search(problem: Problem, environment: Environment) -> np.ndarray | None:
             return None
         plan, explained = _exchange(table, z, random)
     return free[plan] if explained > _LEAST_EXPLAINED else apart
+
+
+def _is_mixed(space: DesignSpace) -> bool:
+    """Whether it is a dict of spaces or has labels, and any design may follow any other."""
+    parts = space.entries.values()
+    free = (part.griddable or (isinstance(part, Choice) and part.repeat) for part in parts)
+    return not space.griddable and all(free)
+
+
+def _screened(
+    space: DesignSpace, horizon: int, features_of: Callable[[np.ndarray], np.ndarray], z: np.ndarray
+) -> np.ndarray:
+    """Unconstrained candidates: those of many designs that say most alone, and some of the rest."""
+    designs = list_designs(space, _SCREENED)
+    free = jax.jit(jax.vmap(space.unconstrain, (0, None)))(designs.astype("f"), space.origin())
+    free = np.clip(free, -5, 5)
+    plans = free[np.resize(np.arange(len(free)), (-(-len(free) // horizon), horizon))]
+    alone = np.nan_to_num(np.concatenate([features_of(plan).swapaxes(0, 1) for plan in plans]))
+    order = np.argsort([-_explained(_unexplained(one, z), z) for one in alone[: len(free)]])
+    others = np.linspace(0, len(order) - 1, _CANDIDATES // 2).astype(int)
+    return free[np.r_[np.resize(order, _CANDIDATES // 2), order[others]]]
 
 
 _remembered = functools.lru_cache(maxsize=16)(_search)

@@ -7,7 +7,7 @@ import time
 
 from jidad.beliefs.listings import TooManyOutcomes
 from jidad.beliefs.policy import BeliefPolicy
-from jidad.beliefs.search import Search
+from jidad.beliefs.search import search_for
 from jidad.display import Show
 from jidad.emulation.prior import learn_prior
 from jidad.emulation.stated import StatedLikelihood
@@ -33,7 +33,7 @@ def by_stated_likelihood(record: Record, problem: Problem, model: BaseModel) -> 
         if (table := table_for(problem, record.settings.recipe)) is not None:
             return Contents(record, Networks(table), problem, model, {})
     likelihood = StatedLikelihood(problem, learn_prior(problem))
-    networks = Networks(BeliefPolicy(likelihood, Search(problem.task).filled()))
+    networks = Networks(BeliefPolicy(likelihood, search_for(problem.task)))
     standings = Standings(("belief",), kept="belief", corrects="always", stated=True)
     return Contents(dataclasses.replace(record, standings=standings), networks, problem, model, {})
 

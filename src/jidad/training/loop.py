@@ -32,6 +32,7 @@ from jidad.training.supervision import Supervisor
 
 _LAST_SAVE_SECONDS = 1.0  # kept back from a budget of minutes
 _JUDGED_STEPS = 300  # a shorter run is a trial, of which nobody expects a good policy
+_PRACTICE, _MOST_PRACTICE = 0.03, 400  # a share of the budget, and steps
 _CALL_SECONDS = 2.0  # the longest that an interruption waits for a compiled call
 
 
@@ -91,6 +92,7 @@ class Loop:
                     continue
                 reserve = source.reserve + _LAST_SAVE_SECONDS * bool(self.saver.folder)
                 reserve += self.contest.reserve if self.contest else 0.0
+                reserve += min(self._practice * 60 * (budget.minutes or 0), _MOST_PRACTICE * pace)
                 if (current := budget.next_round(progress.schedule, now + reserve, pace)) is None:
                     return
                 supervisor.begin(current)
@@ -158,10 +160,11 @@ class Loop:
                 "emulator", source.weights
             )
             stored |= self.contest.arrays() if self.contest else {}
-        if not networks.policy.likelihood and (examples := source.examples):
+        if not networks.policy.belief_likelihood and (examples := source.examples):
             stored |= weights.flatten("reference", reference_from(networks, *examples[:2]))
         record = dataclasses.replace(self.record, progress=progress, calls=source.calls)
-        record = dataclasses.replace(record, standings=self.contest and self.contest.standings)
+        if self.contest:
+            record = dataclasses.replace(record, standings=self.contest.standings)
         return Contents(record, networks, self.stepper.objective.problem, self.model, stored)
 
     def _status(self) -> str:
@@ -177,6 +180,11 @@ class Loop:
             f"{self.stepper.source.adjective}{bound}, step {progress.steps:,}, {clock(left)} left"
         )
 
+    @property
+    def _practice(self) -> float:
+        """The share of the budget that makes the last judge fair, where no contest can be held."""
+        return 0.0 if "independent steps" in self.stepper.objective.problem.offers else _PRACTICE
+
     def _warn_if_poor(self, run: Run) -> None:
         if self.record.budget.minutes and run.steps < 100:
             warn(
@@ -184,7 +192,8 @@ class Loop:
                 "this policy is hardly trained. Give it more minutes."
             )
         comparable = run.steps >= _JUDGED_STEPS and run.recipe.detours * run.recipe.batch >= 4
-        if comparable and (lead := self.stepper.lead(self.supervisor.state)) <= 0:
+        practice = min(int(self._practice * run.steps), _MOST_PRACTICE)
+        if comparable and (lead := self.stepper.lead(self.supervisor.state, practice)) <= 0:
             warn(
                 f"This policy does no better than random designs: its bound is {-lead:.2f} nats "
                 "below theirs. Either the designs hardly matter, or training is stuck. Try more "

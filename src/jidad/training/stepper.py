@@ -86,14 +86,20 @@ class Stepper:
             self.source.explain_nan(self._objective(head_start), state, chunk.data)
         return state, info
 
-    def lead(self, state: State) -> float:
-        """How much higher the bound is for the policy than for schedules chosen at random."""
+    def lead(self, state: State, practice: int = 0) -> float:
+        """How much higher the bound is for the policy than for schedules chosen at random.
 
-        def bound(steps: int, probing: bool) -> float:
-            given = np.int32(steps), np.float32(0), self.conditions(1.0, probing=probing)
-            return float(self.compiled(False)(state, *given)[1].bound)
+        The posterior that judges the schedules first has some steps of `practice` on them.
+        """
 
-        return bound(_PROBES // 4, False) - bound(_PROBES, True)
+        def stepped(state: State, steps: int, rate: float = 0.0, **flags: bool) -> Any:
+            given = np.int32(steps), np.float32(rate), self.conditions(1.0, **flags)
+            return self.compiled(False)(state, *given)
+
+        own = stepped(state, _PROBES // 4)[1].bound
+        for rate in (0.3, 0.1) if practice else ():
+            state, _ = stepped(state, practice // 2, rate, warming=True)
+        return float(own - stepped(state, _PROBES, probing=True)[1].bound)
 
     def compiled(self, head_start: bool) -> Any:
         if head_start not in self._steps:
