@@ -3,9 +3,10 @@
     python benchmarks/against_questplus.py [--experiments 20]
 
 Both see the same outcomes, and should ask for the same intensities. A decision of each is then
-timed beside a trained policy's. It needs the extra `baselines`.
+timed beside a network's and a belief policy's. It needs the extra `baselines`.
 """
 
+import dataclasses
 import functools
 import importlib.metadata
 import warnings
@@ -124,6 +125,10 @@ def main(experiments: int = 20) -> None:
         raise SystemExit(f"The two rules disagree: {measured}")
     # A policy's speed does not depend on its weights, so one step of training will do.
     starts = {"questplus": Theirs, "greedy": greedy.start, "trained policy": train(steps=1).start}
+    blind = dataclasses.replace(model, log_likelihood=None)
+    starts["belief policy"] = jidad.train(
+        blind, HORIZON, method="greedy", steps=1, progress=False
+    ).start
     calls = {name: decisions(start, outcomes) for name, start in starts.items()}
     with warnings.catch_warnings(action="ignore"):  # these outcomes followed other designs
         timings = side_by_side(calls, experiments * HORIZON)

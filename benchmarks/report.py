@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import suite
+
 from harness import GENERATION, RESULTS, ROOT, Cell, read_record
 from published import BY_STEPS, DEPLOYMENT, FIVE_SEEDS, published
 from tables import PAPER_TABLES, TABLES
@@ -369,6 +371,7 @@ def rewritten(page: str) -> str:
     tables |= {name: detailed(name) for name in ("defaults", "ces", "fixed", "methods", "long")}
     tables |= {name: by_seed(name) for name in ("simulators", "questions")}
     tables |= {"time": against_time(), "seeds": five_seeds()}
+    tables["suite"] = suite.rows(list(suite.PROBLEMS), (1, 2, 3), quick=False)
     for rows in (own, coverage, single_count, speed, deployment, pytorch, pyro, growth, hardware):
         tables[rows.__name__] = rows()
     tables |= {

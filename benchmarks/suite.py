@@ -13,6 +13,7 @@ import multiprocessing
 import re
 import shutil
 import warnings
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Annotated, Any
 
@@ -119,35 +120,43 @@ def record_name(name: str, seed: int, quick: bool) -> str:
     return f"suite_{name}_{'quick_' * quick}seed{seed}"
 
 
-def table(names: list[str], seeds: list[int], quick: bool) -> str:
-    """The records as Markdown, with the worst case last. Figures are nats ± a standard error."""
-    lines = [
-        "| Problem | T | Budget | Kept | Score | Random | Reference | Lead, by seed |",
-        "|---" * 8 + "|",
-    ]
-    leads = {}
+def records(name: str, seeds: Sequence[int], quick: bool) -> list[dict[str, Any]]:
+    return [record for seed in seeds if (record := read_record(record_name(name, seed, quick)))]
+
+
+def rows(names: Sequence[str], seeds: Sequence[int], quick: bool) -> Iterator[list[Any]]:
+    """The records as a table. Figures are nats ± a standard error."""
+    yield ["Problem", "T", "Budget", "Kept", "Score", "Random", "Reference", "Lead, by seed"]
     for name in names:
-        problem = PROBLEMS[name]
-        if not (found := [r for s in seeds if (r := read_record(record_name(name, s, quick)))]):
+        problem, found = PROBLEMS[name], records(name, seeds, quick)
+        if not found:
             continue
         budget = f"{problem.steps:,} steps" if quick else f"{problem.minutes:g} min"
-        kept = {
-            (re.findall(r"^Kept (?:the )?(\w+)", r["approach"]) or ["network"])[0] for r in found
-        }
-        score = np.mean([r["score"][0] for r in found]), found[0]["score"][1]
-        digits = 3 if problem.slack < 0.05 else 2
-        cells = [
-            _show(figure, digits) for figure in (score, found[0]["random"], found[0]["reference"])
+        kept = (re.findall(r"^Kept (?:the )?(\w+)", record["approach"]) for record in found)
+        kept_text = ", ".join(sorted({(words or ["network"])[0] for words in kept}))
+        first, digits = found[0], 3 if problem.slack < 0.05 else 2
+        score = np.mean([record["score"][0] for record in found]), first["score"][1]
+        *figures, reference = (
+            _show(f, digits) for f in (score, first["random"], first["reference"])
+        )
+        leads = ", ".join(f"{record['lead'][0]:+.{digits}f}" for record in found)
+        leads += f" ± {max(record['lead'][1] for record in found):.{digits}f}"
+        yield [
+            name,
+            problem.horizon,
+            budget,
+            kept_text,
+            *figures,
+            f"{reference}, {problem.source}",
+            leads,
         ]
-        each = ", ".join(f"{r['lead'][0]:+.{digits}f}" for r in found)
-        lead = f"{each} ± {max(r['lead'][1] for r in found):.{digits}f}"
-        row = name, problem.horizon, budget, ", ".join(sorted(kept)), *cells[:2]
-        lines.append(f"| {' | '.join(map(str, row))} | {cells[2]}, {problem.source} | {lead} |")
-        leads[name] = min(r["lead"][0] for r in found)
-    if leads:
-        worst = min(leads, key=lambda name: leads[name] / PROBLEMS[name].slack)
-        lines += ["", f"The worst case is {worst}, at {leads[worst]:+.3f} nats from its reference."]
-    return "\n".join(lines)
+
+
+def worst_case(names: Sequence[str], seeds: Sequence[int], quick: bool) -> str:
+    """The run that is furthest below its reference, in units of its problem's slack."""
+    leads = [(name, record["lead"][0]) for name in names for record in records(name, seeds, quick)]
+    name, lead = min(leads, key=lambda pair: pair[1] / PROBLEMS[pair[0]].slack)
+    return f"The worst case is {name}, at {lead:+.3f} nats from its reference."
 
 
 def main(
@@ -169,6 +178,8 @@ def main(
             at random ones.
     """
     names, jobs = [name for name in PROBLEMS if re.search(only, name)], []
+    if not names:
+        raise SystemExit(f"No problem matches {only!r}. They are: {', '.join(PROBLEMS)}.")
     (RUNS / "suite").mkdir(parents=True, exist_ok=True)
     for seed in seeds or [1]:
         for name in names:
@@ -181,7 +192,11 @@ def main(
     with ProcessPoolExecutor(1 + quick, context, max_tasks_per_child=1) as pool:
         for job in [pool.submit(measure, *job) for job in jobs]:
             job.result()
-    print(table(names, seeds or [1], quick))
+    table = [list(map(str, row)) for row in rows(names, seeds or [1], quick)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)))
+    print(worst_case(names, seeds or [1], quick))
 
 
 def _evaluated(problem: Problem, run: jidad.Run, quick: bool) -> tuple[float, float]:

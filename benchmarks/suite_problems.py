@@ -72,16 +72,16 @@ PROBLEMS = {
     "forgetting": Problem(
         labs.forgetting,
         30,
-        1000,
+        300,
         Grid(np.linspace(0, 100, 101), YES_NO),
         target="model",
         slack=0.015,
     ),
-    "item-bank": Problem(labs.item_bank, 20, 1000, Grid(None, YES_NO, 4096), draws=4096),
+    "item-bank": Problem(labs.item_bank, 20, 400, Grid(None, YES_NO, 4096), draws=4096),
     "prey": Problem(
         models.prey_population,
         10,
-        1500,
+        900,
         Grid(np.unique(np.geomspace(1, 300, 40).round()), np.arange(301), 4096),
         experiments=2048,
     ),
@@ -96,12 +96,12 @@ PROBLEMS = {
         draws=2048,
     ),
     "relaxation": Problem(
-        labs.relaxation, 12, 2000, Grid(np.geomspace(20, 1e4, 48), np.linspace(-0.3, 1.6, 21))
+        labs.relaxation, 12, 800, Grid(np.geomspace(20, 1e4, 48), np.linspace(-0.3, 1.6, 21))
     ),
     "resonance": Problem(
         labs.resonance,
         60,
-        300,
+        150,
         Grid(np.linspace(-1, 1, 201), np.linspace(-0.8, 2.1, 13), 8192),
         experiments=512,
         draws=2**15,
@@ -109,12 +109,12 @@ PROBLEMS = {
     "planet": Problem(
         labs.planet,
         20,
-        1000,
+        400,
         Grid(np.linspace(0, 100, 101), np.linspace(-13, 13, 12)),
         experiments=2048,
     ),
     "pooled-tests": Problem(
-        labs.pooled_tests, 50, 300, Grid(np.arange(1, 201), YES_NO, 4096), draws=4096
+        labs.pooled_tests, 50, 150, Grid(np.arange(1, 201), YES_NO, 4096), draws=4096
     ),
     "one-source": _published(labs.one_source, 30, 2000, 8.91, 3, **PROPOSED),
     "location-10": _published(models.location_finding, 10, 4000, 7.967, 2),

@@ -18,12 +18,14 @@ def simulated(means, count=256):
     favour, chosen = jax.jit(favoured, static_argnums=1)(means[None, None], count)
     noise = stats.norm.ppf((np.arange(count) * 0.618034 + 0.3) % 1)
     outcomes = means[chosen[0]] + noise
-    return Foresight(stats.norm.logpdf(outcomes[:, None], means)[None].astype("f"), favour)
+    return Foresight.simulated(
+        stats.norm.logpdf(outcomes[:, None], means)[None].astype("f"), favour
+    )
 
 
 def test_yes_or_no_gives_the_entropy_less_the_noise():
     yes = np.array([0.1, 0.9], "f")
-    gain = information(Foresight(np.log([[yes, 1 - yes]]), None), None)
+    gain = information(Foresight(np.log([[yes, 1 - yes]])), None)
     assert gain[0] == pytest.approx(math.log(2) - stats.entropy([0.1, 0.9]), abs=1e-5)
 
 

@@ -62,3 +62,15 @@ def test_a_draw_moves_with_its_mean(run):
         jnp.zeros((9, 1, 1, 1, 1))
     )
     assert slopes.ravel()[3] == pytest.approx(2, rel=1e-3)  # the mean is twice that setting
+
+
+@pytest.mark.parametrize(
+    ("change", "whole"), [({}, False), ({"limits": (-0.3, None)}, False), ({"least": 0.0}, True)]
+)
+def test_a_grid_of_outcomes_holds_all_the_probability(run, change, whole):
+    readings = readings_like(run.task, change, whole=whole)
+    values, measure, fine = jax.jit(Readings.grid, static_argnums=2)(
+        readings, jnp.zeros((9, 1, 1, 1, 1)), 16
+    )
+    assert fine.all()
+    assert np.exp(log_probs(readings, values.ravel())) @ measure[0] == pytest.approx(1, abs=0.06)

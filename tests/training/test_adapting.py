@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -92,7 +93,7 @@ def test_the_first_plan_alone_finds_the_best_static_designs():
 def test_the_default_recipe_learns_to_adapt():
     assert (
         STATIC + 0.25
-        < gained(train(recipe=jidad.fast_recipe(spotlight, 2), steps=800))
+        < gained(train(recipe=jidad.fast_recipe(spotlight, 3), steps=800))
         < OPTIMAL + 0.02
     )
 

@@ -68,13 +68,14 @@ def test_the_likelihood_corrects_only_where_it_does_better(own, others, expected
         ((4.9, 5.3, 4.5), 1.0, {"network", "random"}, "belief"),
         ((8.0, 7.0, 4.5), 0.12, {"belief", "random"}, "network"),
         ((2.0, 2.0, 4.5), 1.0, {"belief"}, "random"),
+        ((2.0, 3.0, 4.5), 1.0, {"network"}, "random"),
     ],
 )
 def test_whichever_is_clearly_behind_is_stopped(scores, fraction, out, kept):
     held = contest_with(
         **dict(zip(("network", "belief", "random"), map(marks, scores), strict=True))
     )
-    held._stop_any_behind(fraction)
+    held._stop_any_behind(fraction, 2000)
     assert (set(held.standings.out), held._best()) == (out, kept)
 
 

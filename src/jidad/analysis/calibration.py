@@ -209,6 +209,7 @@ class _Moved(Policy):
 
     def __init__(self, policy: Policy, move: Move) -> None:
         self.task, self.policy, self.move = policy.task, policy, move
+        self.belief_likelihood = policy.belief_likelihood  # it is as slow and as large
 
     def start(self, key: PRNGKeyArray) -> Memory:
         policy_key, move_key = jax.random.split(key)

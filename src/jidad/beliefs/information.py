@@ -19,7 +19,7 @@ def information(foresight: Foresight, groups: Groups | None) -> Float[Array, " d
 
     With `groups`, which come from `grouped`, it is that of the target alone.
     """
-    logs, favour = foresight
+    logs, log_measure = foresight
     count, most = logs.shape[-1], logs.max(axis=-1, keepdims=True)
     relative = jnp.maximum(logs - most, -60)
     weights = jnp.exp(relative)
@@ -32,10 +32,8 @@ def information(foresight: Foresight, groups: Groups | None) -> Float[Array, " d
         # By chance alone, groups differ in their nuisance, and so seem to be told apart.
         freedom = jnp.sum(before > 0) - before.sum()
         gains = own - jnp.minimum(freedom / count, 0.5) * gains
-    if favour is None:
-        return jnp.sum(jax.nn.softmax(most[..., 0] + jnp.log(totals), axis=-1) * gains, axis=-1)
-    shares = totals / jnp.sum(weights * favour[:, None], axis=-1)
-    return jnp.sum(shares * gains, axis=-1) / shares.sum(axis=-1)
+    chances = jax.nn.softmax(most[..., 0] + jnp.log(totals) + log_measure, axis=-1)
+    return jnp.sum(chances * gains, axis=-1)
 
 
 def grouped(target: Draws, categories: tuple[int, ...]) -> Groups:

@@ -22,6 +22,7 @@ from jidad.problem.spaces import DesignSpace, Past
 from jidad.problem.task import Task
 
 _FEW = 64  # designs, all of which are judged closely
+_MOST_LISTED = 512  # designs, all of which are judged roughly
 _WINDOWS = 4  # a larger space is spread with so many lists, which take turns
 _RECENT = 8
 _GOLDEN = (5**0.5 - 1) / 2
@@ -33,7 +34,8 @@ class Search(nnx.Module):
     def __init__(self, task: Task) -> None:
         space, self.task = task.design_space, task
         size, every = math.prod(space.shape), every_design(space, _FEW)
-        self.rounds = 0 if every is not None and len(every) <= _FEW else min(size, 4)
+        every = None if every is None or len(every) > _MOST_LISTED else every
+        self.rounds = min(size, 4) if every is None else int(len(every) > _FEW)
         self.spread = every is None
         count = (128 if size == 1 else 256) // (1 if task.aim is None else 4) - _RECENT
         shape = (_WINDOWS, count) if every is None else (1, len(every))
@@ -77,7 +79,7 @@ class Search(nnx.Module):
 
         pairs = 4096 if task.aim is None else 8192
         count = max(2 ** round(math.log2(pairs / len(designs))), self.draws // 8)
-        best = _best(designs, judge(count, 8)(designs), self.kept)
+        best = _best(designs, judge(count, 12)(designs), self.kept)
         return jax.lax.scan(improve, best, jnp.arange(self.rounds))[0][0]
 
 

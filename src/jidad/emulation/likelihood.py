@@ -17,7 +17,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jidad.emulation.gaussians import Draws, split
+from jidad.emulation.gaussians import Draws, log_sum, split
 from jidad.emulation.prior import LearntPrior
 from jidad.emulation.readings import Readings, every_outcome
 from jidad.networks.layers import MLP, linear, silu
@@ -38,16 +38,20 @@ class Foresight(NamedTuple):
 
     Attributes:
         logs: their log-likelihoods under each draw.
-        favour: how likely each draw was to be the one that an outcome was simulated from; `None`
-            if the outcomes are all that there are.
+        log_measure: how much each stands for, as the weight of a point in a sum or an integral.
     """
 
     logs: Float[Array, "designs outcomes draws"]
-    favour: Float[Array, "designs draws"] | None
+    log_measure: Float[Array, "designs outcomes"] | float = 0.0
+
+    @staticmethod
+    def simulated(logs: Array, favour: Float[Array, "designs draws"]) -> "Foresight":
+        """For outcomes that were simulated from draws which had these odds of being chosen."""
+        return Foresight(logs, -log_sum(logs + jnp.log(favour)[:, None], axis=-1))
 
 
 def favoured(means: Float[Array, "elements designs draws"], count: int) -> tuple[Array, Array]:
-    """`Foresight.favour`, and `count` draws for each design to simulate outcomes from.
+    """The odds of each draw, and `count` draws for each design to simulate outcomes from.
 
     Most of the information may come from a few draws, such as those that put a narrow peak at the
     design. So draws whose mean outcome is unusual are favoured.
@@ -162,14 +166,18 @@ class LearntLikelihood(Likelihood):
     def foresee(self, draws: Embedding, designs: Array, noise: Array) -> Foresight:
         readings, settings = self.readings, self.settings(draws, self.read(designs)[..., None])
         if (listed := every_outcome(self.task)) is not None:
-            return Foresight(
-                readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]), None
-            )
+            return Foresight(readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]))
         favour, chosen = favoured(readings.centres(settings)[:, :, 0], noise.shape[-1])
         chosen += np.arange(len(designs), dtype=np.int32)[:, None] * draws.shape[1]
         few = settings.reshape(*settings.shape[:2], -1)[:, :, chosen]
-        outcomes = readings.sample(few[..., None, :], noise[:, :, None, None])
-        return Foresight(readings.log_probs(settings, outcomes.swapaxes(-1, -2)), favour)
+        outcomes = readings.sample(few[..., None, :], noise[:, :, None, None]).swapaxes(-1, -2)
+        if len(outcomes) > 1:
+            return Foresight.simulated(readings.log_probs(settings, outcomes), favour)
+        # For one number, a grid has none of the noise of simulation, wherever it is fine enough.
+        grid, measure, fine = readings.grid(settings, noise.shape[-1])
+        logs = readings.log_probs(settings, jnp.where(fine, grid, outcomes))
+        otherwise = Foresight.simulated(logs, favour).log_measure
+        return Foresight(logs, jnp.where(fine[0, ..., 0], jnp.log(measure + 1e-20), otherwise))
 
     def aim(self, z: Draws, known: Array | None) -> Draws:
         if self.target is None:

@@ -27,6 +27,7 @@ from jidad.problem.task import Task
 _COMPONENTS = 3
 _SHARPEST = 1e-3  # a floor on scales, in units of the outcome's spread
 _STRAY = 1e-7  # the weight of a heavy tail, so that no reading rules out every draw alike
+_COARSEST = 1.7  # sds of the noise, between the points of a grid
 _MOST_LISTED = 16  # outcomes; more are sampled
 
 
@@ -103,6 +104,31 @@ class Readings(nnx.Module):
             listed = jnp.sum(self._ranks * jnp.exp(self._log_odds(settings, 0.0)), axis=0)
             centres = jnp.where(self._is_listed, listed, centres)
         return centres
+
+    def grid(
+        self, settings: Array, count: int
+    ) -> tuple[Array, Float[Array, "design outcome"], Array]:
+        """Values of one element that span what the draws expect, with their weights in an integral.
+
+        The last result says whether they are close enough together to resolve the noise.
+        """
+        element, mixture = self._element, _mixture(settings)
+        low = (mixture.mean - 2.5 * mixture.sd).min(axis=-1, keepdims=True)
+        high = (mixture.mean + 2.5 * mixture.sd).max(axis=-1, keepdims=True)
+        views = low + (high - low) * np.linspace(0, 1, count, dtype=np.float32)[:, None]
+        values = jnp.clip(element.from_view(views), element.low, element.high)
+        (whole,) = self.task.whole
+        values = jnp.round(values) if whole else values
+        places = (values if whole else element.to_view(values))[0, ..., 0]
+        gaps = places[:, 1:] - places[:, :-1]
+        measure = (jnp.pad(gaps, ((0, 0), (1, 0))) + jnp.pad(gaps, ((0, 0), (0, 1)))) / 2
+        # The likelihood of a censored reading is that of a whole tail, which counts once.
+        censored = ((values <= element.low) | (values >= element.high))[0, ..., 0]
+        ends = np.isin(np.arange(count), [0, count - 1])
+        measure = jnp.where(censored, ends, measure + whole * ends / 2)
+        sharpness = _across(mixture.weights / mixture.scales).mean(axis=-1, keepdims=True)
+        fine = (high - low) * sharpness < _COARSEST * (count - 1)
+        return values, measure, fine | (whole & (gaps.max(axis=1) <= 1))[None, :, None, None]
 
     def sample(self, settings: Array, noise: Float[Array, "2 element design 1 draw"]) -> Array:
         """Outcomes from standard normal numbers, with the gradient that their quantiles have."""

@@ -41,7 +41,7 @@ class StatedLikelihood(Likelihood):
         fits = jax.vmap(lambda design, y: self._fits(thetas, design, y), (None, 0))
         if (listed := every_outcome(task)) is not None:
             outcomes = jnp.asarray(listed.T.reshape(-1, *task.outcome_shape))
-            return Foresight(jax.vmap(fits, (0, None))(designs, outcomes), None)
+            return Foresight(jax.vmap(fits, (0, None))(designs, outcomes))
         bits = jax.lax.bitcast_convert_type(noise[0, 0], jnp.uint32)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), bits)
 
@@ -58,7 +58,7 @@ class StatedLikelihood(Likelihood):
             return fits(design, jax.vmap(simulate, (0, 0, None))(keys, few, design))
 
         favour, chosen = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
-        return Foresight(jax.vmap(logs)(designs, chosen), favour)
+        return Foresight.simulated(jax.vmap(logs)(designs, chosen), favour)
 
     def aim(self, z: Draws, known: Array | None) -> Draws:
         return jax.vmap(self.problem.target.encode)(self._thetas(self.embed(z, known))).T

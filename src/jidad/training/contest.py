@@ -34,6 +34,7 @@ from jidad.training.heats import CLEAR, Marked, corrections, lead, marked, power
 _LESSON = 3000  # steps
 _MOST_LESSONS, _MOST_FINALS = 24, 12
 _HEAT = 4096  # steps of experiments, within the limits on their number
+_SHOWN = 1000  # steps before a network can be ruled out, unless it will never have five times that
 _POOLED = 4  # heats of the belief policy that count, since it changes little between them
 # The fractions of the network's budget at which turns are due, and the share of the belief policy's
 # score that the network may yet make up. One that has a true gradient goes further, and needs time.
@@ -113,8 +114,8 @@ class Contest:
             dues, _ = _SMOOTH if _is_smooth(self.problem) else _ROUGH
             passed = sum(due <= progress.fraction for due in (dues[:2] if self._is_small else dues))
             return progress.fraction < 1 and taken < passed and "belief" in standings.left
-        if standings.lessons < 2:
-            return standings.lessons == 0 or left > self._seconds + self._lesson_seconds
+        if not standings.lessons:
+            return True
         if "network" not in standings.left:
             usual = np.clip((self.budget.steps or math.inf) / 400, 3, _MOST_LESSONS)
             return standings.lessons < usual and left > self._seconds + self._lesson_seconds
@@ -132,7 +133,7 @@ class Contest:
         )
         if before.lessons:
             played = self._heat(keys[0], networks, final)
-            self._stop_any_behind(progress.fraction)
+            self._stop_any_behind(progress.fraction, progress.steps)
         if final:
             self._update(finals=before.finals + 1)
         else:
@@ -198,7 +199,7 @@ class Contest:
         self._update(lessons=done + 1, calls=self.standings.calls + made)
         self._lesson_seconds = (time.monotonic() - began) / (1 if done else 3)
 
-    def _stop_any_behind(self, fraction: float) -> None:
+    def _stop_any_behind(self, fraction: float, steps: int) -> None:
         left = [entrant for entrant in self.standings.left if entrant in self.marks]
         _, hope = _SMOOTH if _is_smooth(self.problem) else _ROUGH
 
@@ -206,15 +207,21 @@ class Contest:
             nats, errors = self._lead(other, entrant)
             if entrant == "network":
                 rest = max(hope * (1 - fraction) * self.marks[other].gains.mean(), 0.05)
-                return other == "belief" and errors > CLEAR and errors * (1 - rest / nats) > 1
+                shown = steps >= _SHOWN or steps < 5 * _SHOWN * fraction
+                return (
+                    other == "belief"
+                    and shown
+                    and errors > CLEAR
+                    and errors * (1 - rest / nats) > 1
+                )
             # A likelihood that has had one lesson may yet find an oscillation that it has missed.
             early = entrant == "belief" and self.standings.lessons < 2
             return errors > CLEAR and not (early and not _is_smooth(self.problem))
 
         out = [one for one in left if any(is_behind(one, other) for other in left if other != one)]
-        self._update(
-            out=(*self.standings.out, *(one for one in out if one != "belief" or "network" in left))
-        )
+        if "network" in out or "network" not in left:  # one that can learn must stay
+            out = [one for one in out if one != "belief"]
+        self._update(out=(*self.standings.out, *out))
 
     def _best(self) -> Entrant:
         """In a tie, the network is kept if it had a true gradient, and otherwise the belief."""
