@@ -41,7 +41,7 @@ class Search(nnx.Module):
         shape = (_WINDOWS, count) if every is None else (1, len(every))
         # A target's share of the information is noisier, so it gets more draws for fewer designs.
         self.kept, self.new, self.draws = (8, 24, 128) if task.aim is None else (4, 12, 512)
-        self.designs = nnx.Variable(jnp.zeros((*shape, *space.shape), float))
+        self.designs = nnx.Variable(jnp.zeros((*shape, *space.shape), jnp.float32))
         self.steps = nnx.Variable(jnp.zeros((16, self.new, *space.free_shape), jnp.float32))
         self.noise = nnx.Variable(jnp.zeros((16, 2, len(task.outcome_columns), 16), jnp.float32))
 
@@ -93,7 +93,7 @@ def search_for(task: Task) -> Search:
     designs = list_designs(task.design_space, count if search.spread else _FEW)
     designs = designs[np.arange(count) * len(designs) // count]
     windows = designs.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
-    search.designs[...] = jnp.asarray(windows, float)
+    search.designs[...] = jnp.asarray(windows, jnp.float32)
     search.steps[...] = jnp.asarray(random.normal(size=search.steps.shape), jnp.float32)
     # The noise of the simulated outcomes comes in opposite pairs, evenly spread in each half.
     quarters = np.argsort(random.random((*search.noise.shape[:-1], 2, 4)), axis=-1)

@@ -35,6 +35,7 @@ _LESSON = 3000  # steps
 _MOST_LESSONS, _MOST_FINALS = 24, 12
 _HEAT = 4096  # steps of experiments, within the limits on their number
 _SHOWN = 1000  # steps before a network can be ruled out, unless it will never have five times that
+_FEW_ELEMENTS = 4  # of an outcome
 _POOLED = 4  # heats of the belief policy that count, since it changes little between them
 # The fractions of the network's budget at which turns are due, and the share of the belief policy's
 # score that the network may yet make up. One that has a true gradient goes further, and needs time.
@@ -51,6 +52,12 @@ def is_worthwhile(problem: Problem, budget: Budget) -> bool:
     if budget.minutes:
         return budget.minutes >= (1.5 if _is_smooth(problem) else 0.75)
     return (budget.steps or 0) >= np.clip(3000 // task.horizon, 50, 300)
+
+
+def opening(problem: Problem) -> Standings:
+    """A belief's search is slow over many outcomes at once, where a true gradient does well."""
+    wide = _is_smooth(problem) and len(problem.task.outcome_columns) > _FEW_ELEMENTS
+    return Standings(("network", "random") if wide else ("network", "belief", "random"))
 
 
 def _is_smooth(problem: Problem) -> bool:
@@ -113,7 +120,11 @@ class Contest:
         if not ended:
             dues, _ = _SMOOTH if _is_smooth(self.problem) else _ROUGH
             passed = sum(due <= progress.fraction for due in (dues[:2] if self._is_small else dues))
-            return progress.fraction < 1 and taken < passed and "belief" in standings.left
+            return (
+                progress.fraction < 1
+                and taken < passed
+                and (taken < 2 or "belief" in standings.left)
+            )
         if not standings.lessons:
             return True
         if "network" not in standings.left:
@@ -164,7 +175,8 @@ class Contest:
         first, entrants = not self.marks, standings.left
         if final and not standings.finals:  # its marks say where the likelihood may correct
             entrants = tuple(dict.fromkeys([*entrants, "random"]))
-        wanted = int(np.clip(_HEAT // horizon, 8, 64 if first else 128))
+        size = math.sqrt(len(self.problem.task.outcome_columns))
+        wanted = max(int(min(_HEAT / horizon, 64 if first else 128) / size), 8)
         last = final or "network" not in entrants
         count, played = self.source.heat_size(wanted, len(entrants), last), []
         for entrant in entrants if count else ():
@@ -193,7 +205,7 @@ class Contest:
         alone = "network" not in self.standings.entrants or self.network_is_stopped
         calls = self.source.examples_for(call_key, self.problem, played, alone, stopped)
         likelihood = self.likelihood or learning.untrained(key, self.problem, calls)
-        steps = min(_LESSON, 300 + int(calls.filled) // 8)
+        steps = min(int(_LESSON / calls.outcomes.shape[-1] ** 0.25), 300 + int(calls.filled) // 8)
         self.likelihood = learning.fitted(key, likelihood, calls, steps, 1 / (1 + 0.6 * done))
         made = int(calls.filled) * calls.outcomes.shape[1]
         self._update(lessons=done + 1, calls=self.standings.calls + made)

@@ -37,7 +37,7 @@ from jidad.runs.record import Record, library_versions
 from jidad.runs.run import Run
 from jidad.training import greedy, resuming
 from jidad.training.checkpoints import Saver
-from jidad.training.contest import Contest, is_worthwhile
+from jidad.training.contest import Contest, is_worthwhile, opening
 from jidad.training.loop import Loop
 from jidad.training.memory import require_plausible_size
 from jidad.training.replicas import replicas_here
@@ -177,7 +177,7 @@ def _entrants(problem: Problem, method: str, budget: Budget, by_default: bool) -
         return Standings(("belief",))
     replayed = bool(budget.turns) and method == "idad" and "independent steps" in problem.offers
     held = replayed or (by_default and is_worthwhile(problem, budget) and jax.process_count() == 1)
-    return Standings(("network", "belief", "random")) if held else None
+    return opening(problem) if held else None
 
 
 def _earlier_plan(folder: Path) -> tuple[int | None, Budget] | None:
