@@ -61,3 +61,13 @@ def test_a_whole_history_gives_the_same_posterior_and_the_judge_its_information(
     divergence = (mean @ mean - 2 - np.linalg.slogdet(covariance)[1]) / 2
     assert marks.expected == pytest.approx(divergence, abs=0.25)
     assert marks.spread == pytest.approx(1, abs=0.4)
+
+
+@pytest.mark.slow
+def test_a_saved_run_takes_its_model_back_and_notices_a_slip(tmp_path):
+    jidad.train(line, 4, method="greedy", out=tmp_path, progress=False)
+    with pytest.raises(jidad.JidadError, match="model="):
+        jidad.load(tmp_path).start()
+    live = jidad.load(tmp_path, line).start(jidad.History([-1.0, 1.0, 0.0], [0.2, 1.0, None]))
+    assert list(live.posterior().mean().values()) == pytest.approx([0.6, 0.4], abs=NOISE / 4)
+    assert [live.outliers(reading, 0.0) for reading in (0.61, 0.7)] == [[], ["outcome"]]

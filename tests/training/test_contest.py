@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import signal
-import types
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from jidad.methods.progress import Progress
 from jidad.methods.standings import Standings
 from jidad.optimisation.budgets import Budget, Round, choose_budget, with_interludes
 from jidad.training import contest, heats
+from jidad.training.scoreboard import Scoreboard
 from toys import bump, exact_posterior
 
 RANDOM = np.random.default_rng(0)
@@ -28,12 +28,11 @@ def marks(gain, claimed=None, by_network=-9.0, gap=0.0):
     return heats.Marked(ours, expected, ours, gap + noise[0], np.ones(256), theirs, theirs)
 
 
-def contest_with(smooth=False, **given):
-    problem = types.SimpleNamespace(
-        offers={"gradient"} if smooth else (), task=types.SimpleNamespace(horizon=20)
-    )
-    standings = Standings(("network", "belief", "random"), turns=(0, 0), lessons=2)
-    return contest.Contest(problem, None, Budget(minutes=3), 0, standings, marks=given)
+ENTRANTS = "network", "belief", "random"
+
+
+def board_with(scores, smooth=False):
+    return Scoreboard(smooth, dict(zip(ENTRANTS, map(marks, scores), strict=True)))
 
 
 def test_a_judge_that_is_too_sure_is_not_believed_and_is_tempered():
@@ -72,19 +71,23 @@ def test_the_likelihood_corrects_only_where_it_does_better(own, others, expected
     ],
 )
 def test_whichever_is_clearly_behind_is_stopped(scores, fraction, out, kept):
-    held = contest_with(
-        **dict(zip(("network", "belief", "random"), map(marks, scores), strict=True))
-    )
-    held._stop_any_behind(fraction, 2000)
-    assert (set(held.standings.out), held._best()) == (out, kept)
+    board = board_with(scores)
+    assert set(board.behind(ENTRANTS, fraction, steps=2000, lessons=2)) == out
+    assert board.best([one for one in ENTRANTS if one not in out]) == kept
+
+
+def test_a_network_that_has_hardly_begun_is_stopped_only_if_it_will_never_get_far():
+    board = board_with((2.7, 5.3, 6.0))
+    assert [board.behind(ENTRANTS, 0.12, steps, 1) for steps in (200, 900)] == [("network",), ()]
 
 
 @pytest.mark.parametrize(("smooth", "kept"), [(True, "network"), (False, "belief")])
-def test_a_tie_is_played_again_while_there_is_time(smooth, kept):
-    held = contest_with(smooth, network=marks(3.0), belief=marks(3.0), random=marks(3.0))
-    held.standings, held._seconds = dataclasses.replace(held.standings, finals=1), 5.0
+def test_a_tie_is_played_again_while_there_is_time(run, smooth, kept):
+    standings = Standings(ENTRANTS, turns=(0, 0, 0), lessons=2, finals=1)
+    held = contest.Contest(run._contents.problem, None, Budget(minutes=3), 0, standings)
+    held.board, held._seconds = board_with((3.0, 3.0, 3.0), smooth), 5.0
     assert [held.is_due(Progress(), left, ended=True) for left in (9, 4)] == [True, False]
-    assert held._best() == kept
+    assert held.board.best(ENTRANTS) == kept
 
 
 def test_a_schedule_carries_the_turns():

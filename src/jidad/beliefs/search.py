@@ -4,6 +4,7 @@ Many designs are judged roughly, on a few draws. The best of them, and others ne
 judged on more. The designs that were used last take part too, so the search builds on itself.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -92,6 +93,10 @@ def search_for(task: Task) -> Search:
     count = shape[0] * shape[1]
     designs = list_designs(task.design_space, count if search.spread else _FEW)
     designs = designs[np.arange(count) * len(designs) // count]
+    if search.spread:  # a simulator may fail right at an end, where a network never goes
+        designs = np.asarray(
+            jax.jit(jax.vmap(functools.partial(_inside, task.design_space)))(designs)
+        )
     windows = designs.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
     search.designs[...] = jnp.asarray(windows, jnp.float32)
     search.steps[...] = jnp.asarray(random.normal(size=search.steps.shape), jnp.float32)
@@ -101,6 +106,10 @@ def search_for(task: Task) -> Search:
     noise = np.stack([sizes, -sizes], axis=-1).reshape(search.noise.shape)
     search.noise[...] = jnp.asarray(noise, jnp.float32)
     return search
+
+
+def _inside(space: DesignSpace, design: Array) -> Array:
+    return space.constrain(space.unconstrain(design, space.origin()), space.origin())
 
 
 def _near(space: DesignSpace, best: Array, steps: Array, past: Past) -> Array:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jidad.emulation.likelihood import LearntLikelihood
 from jidad.networks import Memory, Networks
+from jidad.problem.history import History
 
 _FALSE_ALARMS = 0.002  # in an experiment, at most
 
@@ -22,9 +22,8 @@ class Expectations(NamedTuple):
         self, networks: Networks, distances: Array, memory: Memory, design: Array, outcome: Array
     ) -> tuple[Array, Array, Array]:
         likelihood, draws = networks.likelihood, memory.state.draws
-        assert isinstance(likelihood, LearntLikelihood)
-        settings = likelihood.settings(draws.embedding, likelihood.read(design[None])[..., None])
-        outcome = outcome.astype(jnp.float32).reshape(-1, 1, 1, 1)
-        shares = likelihood.readings.nearness(settings, outcome, jax.nn.softmax(draws.log_weights))
-        limit = min(_FALSE_ALARMS / (likelihood.task.horizon * len(outcome)), 1e-4)
-        return distances, jnp.array(False), shares.ravel() < limit
+        assert likelihood is not None
+        weights = jax.nn.softmax(draws.log_weights)
+        shares = likelihood.nearness(draws.embedding, weights, History(design, outcome))
+        limit = min(_FALSE_ALARMS / (likelihood.task.horizon * outcome.size), 1e-4)
+        return distances, jnp.array(False), shares < limit

@@ -89,6 +89,10 @@ class Likelihood(nnx.Module, abc.ABC):
         """The outcomes that each design may have: all, or some that are simulated with noise."""
 
     @abc.abstractmethod
+    def nearness(self, draws: Embedding, weights: Array, row: History) -> Float[Array, " elements"]:
+        """Roughly the chance of a reading as far out as each of a row's, and no less."""
+
+    @abc.abstractmethod
     def aim(self, z: Draws, known: Array | None) -> Draws:
         """The target of each draw, in the target's own coordinates."""
 
@@ -185,6 +189,11 @@ class LearntLikelihood(Likelihood):
         categories, rows = self.task.target.coordinates.categories, self.guesses(z, known)
         real, *scores = jnp.split(rows, len(rows) - np.cumsum(categories[::-1], dtype=int)[::-1])
         return jnp.vstack([real, *(part.argmax(axis=0).astype(jnp.float32) for part in scores)])
+
+    def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:
+        settings = self.settings(draws, self.read(row.designs[None])[..., None])
+        outcome = row.outcomes.astype(jnp.float32).reshape(-1, 1, 1, 1)
+        return self.readings.nearness(settings, outcome, weights).ravel()
 
     def guesses(self, z: Draws, known: Array | None) -> Array:
         """A derived target's continuous elements, and a mark for each value of the others."""

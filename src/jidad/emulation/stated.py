@@ -60,6 +60,14 @@ class StatedLikelihood(Likelihood):
         favour, chosen = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
         return Foresight.simulated(jax.vmap(logs)(designs, chosen), favour)
 
+    def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:
+        keys, task = jax.random.split(jax.random.key(0), len(weights)), self.task
+        each = jax.vmap(self._model.advance, (0, 0, None, None))
+        expected = each(keys, self._thetas(draws), row.designs, None)[0].reshape(len(keys), -1)
+        spread = weights @ (expected - weights @ expected) ** 2 + np.array(task.whole)
+        near = weights @ jnp.exp(-((expected - row.outcomes.ravel()) ** 2) / (spread + 1e-30) / 2)
+        return jnp.where(jnp.isnan(near), 1, near)
+
     def aim(self, z: Draws, known: Array | None) -> Draws:
         return jax.vmap(self.problem.target.encode)(self._thetas(self.embed(z, known))).T
 

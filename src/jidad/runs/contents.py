@@ -100,7 +100,7 @@ class Contents:
 
     @functools.cached_property
     def reference(self) -> Watch:
-        if isinstance(self.networks.policy.belief_likelihood, LearntLikelihood):
+        if self.networks.policy.belief_likelihood:
             return Expectations()
         if (stored := load_reference(self.stored)) is not None:
             return stored

@@ -8,7 +8,7 @@ The clock says only whether there is another turn, so a run's schedule still rep
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jidad.emulation.likelihood import LearntLikelihood
 from jidad.errors import warn
 from jidad.methods.progress import Progress
 from jidad.methods.sources import Source, Stopped
-from jidad.methods.standings import Entrant, Standings, policy_of
+from jidad.methods.standings import Standings, policy_of
 from jidad.networks import Networks, Policy
 from jidad.networks.bundle import with_policy
 from jidad.optimisation.budgets import Budget
@@ -29,18 +29,16 @@ from jidad.problem.history import Sample
 from jidad.problem.problem import Problem
 from jidad.runs import weights
 from jidad.runtime.keys import stream
-from jidad.training.heats import CLEAR, Marked, corrections, lead, marked, power_for, score_of
+from jidad.training.heats import Marked, corrections, marked, power_for
+from jidad.training.scoreboard import Scoreboard
 
 _LESSON = 3000  # steps
 _MOST_LESSONS, _MOST_FINALS = 24, 12
 _HEAT = 4096  # steps of experiments, within the limits on their number
-_SHOWN = 1000  # steps before a network can be ruled out, unless it will never have five times that
 _FEW_ELEMENTS = 4  # of an outcome
-_POOLED = 4  # heats of the belief policy that count, since it changes little between them
-# The fractions of the network's budget at which turns are due, and the share of the belief policy's
-# score that the network may yet make up. One that has a true gradient goes further, and needs time.
-_SMOOTH = (0.3, 0.3, 0.6), 0.5
-_ROUGH = (0.12, 0.12, 0.3, 0.5, 0.7), 0.3
+_POOLED = 3  # earlier heats of the belief policy that count, since it changes little between them
+# The fractions of the network's budget at which turns are due, with a true gradient and without.
+_SMOOTH, _ROUGH = (0.3, 0.3, 0.6), (0.12, 0.12, 0.3, 0.5, 0.7)
 
 
 def is_worthwhile(problem: Problem, budget: Budget) -> bool:
@@ -74,9 +72,11 @@ class Contest:
     seed: int
     standings: Standings
     likelihood: LearntLikelihood | None = None
-    marks: dict[Entrant, Marked] = dataclasses.field(default_factory=dict)
     _seconds: float = 0.0  # that a heat takes
     _lesson_seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.board = Scoreboard(_is_smooth(self.problem))
 
     def restore(self, arrays: weights.Arrays) -> None:
         """Takes up what `arrays` put in a checkpoint."""
@@ -84,10 +84,12 @@ class Contest:
             like = nnx.eval_shape(lambda: LearntLikelihood(self.problem.task, nnx.Rngs(0)))
             self.likelihood = weights.unflatten("likelihood", arrays, like)
         stored = {name: arrays.get(f"marks-{name}") for name in self.standings.entrants}
-        self.marks = {name: Marked(*table) for name, table in stored.items() if table is not None}
+        self.board.marks = {
+            name: Marked(*table) for name, table in stored.items() if table is not None
+        }
 
     def arrays(self) -> weights.Arrays:
-        marks = {f"marks-{name}": np.array(table) for name, table in self.marks.items()}
+        marks = {f"marks-{name}": np.array(table) for name, table in self.board.marks.items()}
         return marks | weights.flatten("likelihood", self.likelihood)
 
     @property
@@ -118,22 +120,20 @@ class Contest:
             replayed = self.budget.turns[taken : taken + 1] == (len(progress.curve),)
             return replayed and (ended or progress.fraction < 1)
         if not ended:
-            dues, _ = _SMOOTH if _is_smooth(self.problem) else _ROUGH
-            passed = sum(due <= progress.fraction for due in (dues[:2] if self._is_small else dues))
-            return (
-                progress.fraction < 1
-                and taken < passed
-                and (taken < 2 or "belief" in standings.left)
-            )
+            dues = (_SMOOTH if self.board.smooth else _ROUGH)[: 2 if self._is_small else None]
+            wanted = taken < 2 or ("belief" in standings.left and left > 3 * self._turn_seconds)
+            return wanted and taken < sum(due <= progress.fraction < 1 for due in dues)
         if not standings.lessons:
             return True
         if "network" not in standings.left:
             usual = np.clip((self.budget.steps or math.inf) / 400, 3, _MOST_LESSONS)
-            return standings.lessons < usual and left > self._seconds + self._lesson_seconds
+            return standings.lessons < usual and left > self._turn_seconds
         if not standings.finals:
             return True
         most = _MOST_FINALS if self.budget.minutes else 1 if self._is_small else 3
-        return standings.finals < most and left > self._seconds and self._is_close()
+        return (
+            standings.finals < most and left > self._seconds and self.board.is_close(standings.left)
+        )
 
     def turn(self, progress: Progress, networks: Networks | None, stopped: Stopped) -> None:
         """A heat and a lesson; or, once the network has had its whole budget, a final heat."""
@@ -144,7 +144,8 @@ class Contest:
         )
         if before.lessons:
             played = self._heat(keys[0], networks, final)
-            self._stop_any_behind(progress.fraction, progress.steps)
+            out = self.board.behind(before.left, progress.fraction, progress.steps, before.lessons)
+            self._update(out=(*before.out, *out))
         if final:
             self._update(finals=before.finals + 1)
         else:
@@ -154,15 +155,19 @@ class Contest:
     def finish(self, networks: Networks | None) -> Networks:
         """The policy to keep, with whatever makes its posteriors."""
         assert self.likelihood is not None
-        kept, corrects = self._best(), "always"
+        kept, corrects = self.board.best(self.standings.left), "always"
         if kept == "network":
-            judged = {"network", "random"} <= set(self.marks)
-            corrects = corrections(self.marks) if judged else "never"
+            judged = {"network", "random"} <= set(self.board.marks)
+            corrects = corrections(self.board.marks) if judged else "never"
         self._update(kept=kept, corrects=corrects)
         likelihood = nnx.clone(self.likelihood)
-        if judged_by := self.marks.get(kept if corrects == "always" else "random"):
+        if judged_by := self.board.marks.get(kept if corrects == "always" else "random"):
             likelihood.exponent[...] = jnp.float32(power_for(judged_by))
-        if "random" in self.marks and kept in self.marks and self._lead(kept, "random")[0] <= 0:
+        if (
+            "random" in self.board.marks
+            and kept in self.board.marks
+            and self.board.lead(kept, "random")[0] <= 0
+        ):
             warn(
                 "No policy did better than random designs. Either the designs hardly matter, or "
                 "the budget was too short. Try more minutes, and see jidad.compare."
@@ -172,7 +177,7 @@ class Contest:
     def _heat(self, key: jax.Array, networks: Networks | None, final: bool) -> list[Sample]:
         """The experiments of those policies from which the likelihood should learn."""
         standings, horizon, began = self.standings, self.problem.task.horizon, time.monotonic()
-        first, entrants = not self.marks, standings.left
+        first, entrants = not self.board.marks, standings.left
         if final and not standings.finals:  # its marks say where the likelihood may correct
             entrants = tuple(dict.fromkeys([*entrants, "random"]))
         size = math.sqrt(len(self.problem.task.outcome_columns))
@@ -186,15 +191,12 @@ class Contest:
             # The network's posteriors know nothing of where a belief goes.
             judge = None if entrant == "belief" or "network" not in entrants else networks
             marks = marked(self.problem, self.likelihood, judge, sample)
-            kept = 0 if entrant == "network" and not standings.finals else (_POOLED - 1) * count
-            kept = 2**30 if standings.finals else kept
-            if kept and entrant in self.marks and (entrant == "belief" or standings.finals):
-                earlier = np.array(self.marks[entrant])[:, -kept:]
-                marks = Marked(*np.hstack([earlier, marks]))
-            self.marks[entrant] = marks
+            earlier = _POOLED * count if entrant == "belief" else 0
+            self.board.record(entrant, marks, 2**30 if standings.finals else earlier)
             played += [sample] * (entrant != "random")
-        scores = tuple(score_of(*pair) for pair in self.marks.items())
-        self._update(scores=scores, calls=standings.calls + count * len(entrants) * horizon)
+        self._update(
+            scores=self.board.scores, calls=standings.calls + count * len(entrants) * horizon
+        )
         self._seconds = (time.monotonic() - began) / (3 if first else 1)  # the rest was compiling
         return played
 
@@ -211,54 +213,14 @@ class Contest:
         self._update(lessons=done + 1, calls=self.standings.calls + made)
         self._lesson_seconds = (time.monotonic() - began) / (1 if done else 3)
 
-    def _stop_any_behind(self, fraction: float, steps: int) -> None:
-        left = [entrant for entrant in self.standings.left if entrant in self.marks]
-        _, hope = _SMOOTH if _is_smooth(self.problem) else _ROUGH
-
-        def is_behind(entrant: Entrant, other: Entrant) -> bool:
-            nats, errors = self._lead(other, entrant)
-            if entrant == "network":
-                rest = max(hope * (1 - fraction) * self.marks[other].gains.mean(), 0.05)
-                shown = steps >= _SHOWN or steps < 5 * _SHOWN * fraction
-                return (
-                    other == "belief"
-                    and shown
-                    and errors > CLEAR
-                    and errors * (1 - rest / nats) > 1
-                )
-            # A likelihood that has had one lesson may yet find an oscillation that it has missed.
-            early = entrant == "belief" and self.standings.lessons < 2
-            return errors > CLEAR and not (early and not _is_smooth(self.problem))
-
-        out = [one for one in left if any(is_behind(one, other) for other in left if other != one)]
-        if "network" in out or "network" not in left:  # one that can learn must stay
-            out = [one for one in out if one != "belief"]
-        self._update(out=(*self.standings.out, *out))
-
-    def _best(self) -> Entrant:
-        """In a tie, the network is kept if it had a true gradient, and otherwise the belief."""
-        left = self.standings.left
-        usual: Entrant = "network" if _is_smooth(self.problem) else "belief"
-        best = next(one for one in (usual, "network", "belief") if one in left)
-        for other in left:
-            if {best, other} <= set(self.marks) and other != best:
-                needed = CLEAR if other == "random" else 1.0
-                best = other if self._lead(other, best)[1] > needed else best
-        return best
+    @property
+    def _turn_seconds(self) -> float:
+        return self._seconds + self._lesson_seconds
 
     @property
     def _is_small(self) -> bool:
         """Whether a budget of steps takes less time than a few turns would."""
         return (self.budget.steps or math.inf) * self.problem.task.horizon < 10_000
 
-    def _is_close(self) -> bool:
-        if not {"network", "belief"} <= set(self.standings.left) & set(self.marks):
-            return False
-        return abs(self._lead("network", "belief")[1]) < CLEAR
-
-    def _lead(self, first: Entrant, second: Entrant) -> tuple[float, float]:
-        return lead(self.marks[first].gains, self.marks[second].gains)
-
-    def _update(self, **changes: object) -> None:
-        replace: Callable[..., Standings] = dataclasses.replace
-        self.standings = replace(self.standings, **changes)
+    def _update(self, **changes: Any) -> None:
+        self.standings = dataclasses.replace(self.standings, **changes)
