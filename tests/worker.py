@@ -22,7 +22,7 @@ from jidad import cli
 from jidad.methods import catalogue
 from jidad.methods.objectives import Objective
 from jidad.runtime.sharding import default_mesh, replicate
-from jidad.training import loop
+from jidad.training import entry, loop
 from toys import TINY, bump, with_random_weights
 
 SHARDED = {"steps": 40, "bound": "infonce", "recipe": TINY, "progress": False}
@@ -63,6 +63,7 @@ if __name__ == "__main__":
         print(json.dumps(measure(default_mesh())))
     else:
         catalogue._fast_recipe = lambda *_: TINY
+        entry.is_worthwhile = lambda *_: False  # a contest is resumed in its own test
         if command == "train":
             model = f"{os.path.dirname(__file__)}/toys.py:bump"  # noqa: PTH120
             sys.argv[2:] = [model, "--horizon", "2", "--steps", "3000", "--resume", "--out", folder]

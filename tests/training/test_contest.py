@@ -74,6 +74,7 @@ def test_whichever_is_clearly_behind_is_stopped(scores, fraction, out, kept):
     board = board_with(scores)
     assert set(board.behind(ENTRANTS, fraction, steps=2000, lessons=2)) == out
     assert board.best([one for one in ENTRANTS if one not in out]) == kept
+    assert board.is_futile(kept) == (kept == "random")
 
 
 def test_a_network_that_has_hardly_begun_is_stopped_only_if_it_will_never_get_far():

@@ -163,11 +163,7 @@ class Contest:
         likelihood = nnx.clone(self.likelihood)
         if judged_by := self.board.marks.get(kept if corrects == "always" else "random"):
             likelihood.exponent[...] = jnp.float32(power_for(judged_by))
-        if (
-            "random" in self.board.marks
-            and kept in self.board.marks
-            and self.board.lead(kept, "random")[0] <= 0
-        ):
+        if self.board.is_futile(kept):
             warn(
                 "No policy did better than random designs. Either the designs hardly matter, or "
                 "the budget was too short. Try more minutes, and see jidad.compare."

@@ -65,6 +65,11 @@ class Scoreboard:
             )
         return best
 
+    def is_futile(self, kept: Entrant) -> bool:
+        """Whether it is level with random designs, or behind them by more than one error."""
+        nats, errors = self.lead(kept, "random")
+        return {kept, "random"} <= set(self.marks) and (errors < -1 or abs(nats) < 1e-3)
+
     def is_close(self, left: Sequence[Entrant]) -> bool:
         both = {"network", "belief"} <= set(left) & set(self.marks)
         return both and abs(self.lead("network", "belief")[1]) < CLEAR
