@@ -40,7 +40,7 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
         learning_rate=min(3e-3 if wide else 5e-3, 0.09 / horizon),
         free_first=True,
         patient=True,
-        blur=0.15,
+        blur=min(0.005 * horizon, 0.15),  # the longer the experiment, the more refining can pay
     )
 
 

@@ -48,7 +48,9 @@ def is_worthwhile(problem: Problem, budget: Budget) -> bool:
     if "independent steps" not in problem.offers or max(sizes) > 16:
         return False
     if budget.minutes:
-        return budget.minutes >= (1.5 if _is_smooth(problem) else 0.75)
+        # A network with a true gradient seldom loses a short experiment, and would miss the time.
+        least = np.clip(25 / task.horizon, 1.5, 2.5) if _is_smooth(problem) else 0.75
+        return budget.minutes >= least
     return (budget.steps or 0) >= np.clip(3000 // task.horizon, 50, 300)
 
 
