@@ -9,6 +9,7 @@ from jidad.methods.recipes import EncoderRecipe, Recipe
 from jidad.problem.model import BaseModel
 
 _NARROW = 32  # numbers in the encoder's state, which must have room for the parameters
+_MOST_STEPS = 32_000  # in a batch, whose memory grows with them
 _MEANS = 80  # in the posterior, over all its components
 _SMALL_DESIGN = 3  # numbers; anchors in a larger one crowd out the encoder's other inputs
 
@@ -35,6 +36,7 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
         encoder=EncoderRecipe(hidden=(2 * width,), width=width, anchors=anchors),
         head_hidden=(2 * width, 2 * width),
         components=next((count for count in (16, 8) if count * parameters <= _MEANS), 4),
+        batch=next((size for size in (128, 64) if size * horizon <= _MOST_STEPS), 32),
         optimiser="soap",
         # A change to the weights acts at every step of a rollout, so long ones need a lower rate.
         learning_rate=min(3e-3 if wide else 5e-3, 0.09 / horizon),
