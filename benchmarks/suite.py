@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from exact_greedy import ExactGreedy
 from jax.scipy.special import xlogy
-from suite_problems import PROBLEMS, Grid, Problem, candidates
+from suite_problems import CONTRASTED, PROBLEMS, Grid, Problem, candidates
 
 import jidad
 from harness import RUNS, peak_gigabytes, read_record, write_record
@@ -100,9 +100,12 @@ def measure(name: str, seed: int, quick: bool, coverage: int) -> None:
     else:
         score = _evaluated(problem, jidad.load(folder, model), quick)
         if (random := read_record(f"suite_{name}_random")) is None:
+            # Random designs have no trained posterior to propose draws, and need none.
+            plain = dataclasses.replace(problem, evaluation=CONTRASTED)
+            plain = problem if problem.subset else plain
             fixed = train(model, method="random", steps=5000 if problem.subset else 1)
             write_record(
-                f"suite_{name}_random", random := {"score": _evaluated(problem, fixed, quick)}
+                f"suite_{name}_random", random := {"score": _evaluated(plain, fixed, False)}
             )
         measured |= {"score": score, "random": random["score"], "reference": (problem.reference, 0)}
         measured["lead"] = score[0] - problem.reference, score[1]
