@@ -155,6 +155,7 @@ def step_timer(model: jidad.Model, settings: Settings) -> tuple[Stepper, Callabl
     source = simulator.source(settings.horizon, Budget(steps=1), None)
     stepper = Stepper(Objective.of(problem, settings), source)
     state = jax.block_until_ready(stepper.fresh(0))
+    stepper.compiled(settings.recipe.head_start > 0)
 
     def pace(steps: int) -> float:
         began = time.perf_counter()

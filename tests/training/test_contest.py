@@ -64,6 +64,7 @@ def test_the_likelihood_corrects_only_where_it_does_better(own, others, expected
     [
         ((2.7, 5.3, 4.5), 0.12, {"network", "random"}, "belief"),
         ((4.9, 5.3, 4.5), 0.12, {"random"}, "belief"),  # the network may yet catch up
+        ((4.4, 5.3, 4.6), 0.12, {"network", "random"}, "belief"),  # but not from behind random
         ((4.9, 5.3, 4.5), 1.0, {"network", "random"}, "belief"),
         ((8.0, 7.0, 4.5), 0.12, {"belief", "random"}, "network"),
         ((2.0, 2.0, 4.5), 1.0, {"belief"}, "random"),

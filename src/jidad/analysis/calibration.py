@@ -6,8 +6,10 @@ ends. Ties, as of a discrete parameter, are broken at random.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,9 +22,12 @@ from jidad.display import printable
 from jidad.errors import JidadError, require_probability, warn
 from jidad.networks import Memory, Networks, Policy
 from jidad.problem.history import History, Theta
+from jidad.runtime.compiling import UNSPLIT, Jitted, jit
+from jidad.runtime.threads import in_parts
 
 Move = Callable[[PRNGKeyArray, Array], Array]  # (key, design asked) -> design used
 
+_AT_ONCE = 128  # posteriors that are shared out between the cores
 _FALSE_ALARMS = 1e-3
 _ABOUT = 0.05  # how near a confidence must be to the one that is asked about
 
@@ -190,11 +195,19 @@ def simulated_posteriors(
     task, parts = problem.task, [(problem.task.coordinates, sample.theta)]
     parts += problem.target.beyond(sample.theta)
     truths = where_they_apply(by_name(parts), task.coordinates.columns)
-    for index in range(experiments):
+
+    def case(index: int) -> tuple[PRNGKeyArray, Networks, inference.Evidence]:
         history = History(*(rows[index, :steps] for rows in sample.history))
         known = {name: sample.theta[name][index] for name in problem.model.known} or None
-        arguments = how, networks, how.evidence(history, task.horizon, known), draws
-        drawn = jax.device_get(inference.draw(keys[index + 1], *arguments))
+        return keys[index + 1], networks, how.evidence(history, task.horizon, known)
+
+    def results() -> Iterator[tuple[list[inference.Weighted], Theta]]:
+        for start in range(0, experiments, _AT_ONCE):
+            cases = [case(index) for index in range(start, min(start + _AT_ONCE, experiments))]
+            drawn = in_parts(_drawing(how, draws), cases)
+            yield from zip(drawn, (evidence.known for *_, evidence in cases), strict=True)
+
+    for index, (drawn, known) in enumerate(results()):
         if not np.isfinite(drawn[0].log_weights.max()):
             raise JidadError(
                 f"None of {draws:,} draws can explain simulated experiment {index + 1}, so it has "
@@ -204,12 +217,20 @@ def simulated_posteriors(
         yield {name: float(values[index]) for name, values in truths.items()}, marginals
 
 
+@functools.lru_cache(maxsize=8)
+def _drawing(how: Inference, count: int) -> Jitted:
+    def draw(key: PRNGKeyArray, networks: Networks, evidence: inference.Evidence) -> Any:
+        return inference.weighted_draws(key, how, networks, evidence, count)
+
+    return jit(draw, options=UNSPLIT)
+
+
 class _Moved(Policy):
     """A policy whose designs are not carried out exactly."""
 
     def __init__(self, policy: Policy, move: Move) -> None:
         self.task, self.policy, self.move = policy.task, policy, move
-        self.belief_likelihood = policy.belief_likelihood  # it is as slow and as large
+        self.searches, self.bulky = policy.searches, policy.bulky
 
     def start(self, key: PRNGKeyArray) -> Memory:
         policy_key, move_key = jax.random.split(key)

@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+import numpy as np
+
 _NEAR_CEILING = 2.0  # nats
 
 
@@ -60,3 +62,9 @@ class Estimate:
         text += f", L = {self.contrastive:,})" if self.contrastive else ")"
         text += f". {self.note}" if self.note else ""
         return "\n".join([text, *(f"{name} only: {part}" for name, part in self.subsets.items())])
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """The mean of independent values, and its standard error."""
+    values = values.astype(float)
+    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jidad import bounds
 from jidad.analysis import contrasts
 from jidad.analysis.contrasts import Contrast, FromPosterior, FromPrior, GivenTarget, Sums, Terms
-from jidad.analysis.estimates import Estimate
+from jidad.analysis.estimates import Estimate, mean_and_error
 from jidad.analysis.scoring import Cases, Scoring
 from jidad.errors import ModelError
 from jidad.problem.needs import Use
@@ -172,7 +172,4 @@ def _finite(terms: Terms, score: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float] | None:
     """`None` if some history's draws all missed, so that its bound is infinite."""
-    if not np.isfinite(values).all():
-        return None
-    values = values.astype(float)
-    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
+    return mean_and_error(values) if np.isfinite(values).all() else None

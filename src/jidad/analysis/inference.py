@@ -134,8 +134,7 @@ class Inference:
         return Evidence(History(*map(padded, history)), np.int32(steps), known)
 
 
-@functools.partial(jit, static_argnames=("how", "count"))
-def draw(
+def weighted_draws(
     key: PRNGKeyArray,
     how: Inference,
     networks: Networks,
@@ -180,6 +179,9 @@ def draw(
         z, log_ratios = _learnt(jax.random.fold_in(key, 3), own, _mixture(head, evidence), count)
         drawn.append(Weighted(jax.vmap(own.decode)(z), log_ratios))
     return drawn
+
+
+draw = jit(weighted_draws, static_argnames=("how", "count"))
 
 
 def tables(how: Inference, drawn: list[Weighted], known: Theta) -> list[JointDraws]:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -29,13 +28,13 @@ from jidad.networks.bundle import head_for
 from jidad.problem.history import Sample, Theta
 from jidad.problem.problem import Problem
 from jidad.problem.targets import Target
-from jidad.runtime.compiling import UNSPLIT, WIDE_VECTORS, jit, runs_on_threads
+from jidad.runtime.compiling import UNSPLIT, WIDE_VECTORS, Jitted, jit
 from jidad.runtime.sharding import replicate
+from jidad.runtime.threads import in_parts
 
 _Block = tuple[PRNGKeyArray, tuple[Any, ...]]  # `contrast`'s key, and its arguments from theta on
 
 _contrast = jit(contrast, static_argnames="how", options=WIDE_VECTORS)
-_contrast_on_one_core = jit(contrast, static_argnames="how", options=WIDE_VECTORS | UNSPLIT)
 
 
 class Cases(NamedTuple):
@@ -84,8 +83,7 @@ class Scoring:
         """The head for a target, which is fitted first if it lacks a posterior."""
         head = head_for(self.networks, target)
         ready = head.posterior or (head.critic and critic_will_do)
-        stuck = not ready and FITTING.lacks(self.problem.offers)
-        if self.networks.likelihood and (self.networks.policy.belief_likelihood or stuck):
+        if not ready and self.networks.likelihood and not self._can_fit:
             return BeliefHead(self.networks.likelihood, target)
         if not ready:
             self.fit(target)
@@ -93,14 +91,11 @@ class Scoring:
 
     @property
     def has_posterior(self) -> bool:
-        return (
-            self.networks.posterior is not None
-            or self.networks.policy.belief_likelihood is not None
-        )
+        return bool(self.networks.heads[0].posterior or self.networks.likelihood)
 
     def fit(self, target: Target) -> None:
         designs, policy = None, self.networks.policy
-        if policy.belief_likelihood:  # its posteriors need no network
+        if self.networks.likelihood and not self._can_fit:  # its posteriors need no network
             return
         if policy.searches:
             # Searching is too slow to learn from, but its designs can be tried on other thetas.
@@ -132,6 +127,11 @@ class Scoring:
         return jax.tree.map(lambda *p: np.concatenate(p)[:histories], *jax.device_get(parts))
 
     @property
+    def _can_fit(self) -> bool:
+        """Whether a network can learn from the policy's own experiments."""
+        return not (self.networks.policy.searches or FITTING.lacks(self.problem.offers))
+
+    @property
     def _size(self) -> int:
         return math.lcm(BLOCK, self.mesh.size if self.mesh else 1)
 
@@ -147,18 +147,12 @@ class Scoring:
 
 def _across_cores(how: Contrast, blocks: list[_Block]) -> list[Terms]:
     """Gives each core whole blocks. If they shared every loop, they would wait for each other."""
-    how = dataclasses.replace(how, one_core=True)
-    # Settings such as 64-bit mode belong to this thread, so the others only run the program.
-    blocks = jax.device_put(blocks)
-    key, given = blocks[0]
-    compiled = _contrast_on_one_core.lower(key, how, None, *given).compile()
+    return in_parts(_on_one_core(dataclasses.replace(how, one_core=True)), blocks)
 
-    def score(block: _Block) -> Terms:
-        key, given = block
-        return jax.block_until_ready(compiled(key, None, *given))
 
-    with ThreadPoolExecutor(None if runs_on_threads(compiled) else 1) as threads:
-        return list(threads.map(score, blocks))
+@functools.lru_cache(maxsize=16)
+def _on_one_core(how: Contrast) -> Jitted:
+    return jit(lambda key, given: contrast(key, how, None, *given), options=WIDE_VECTORS | UNSPLIT)
 
 
 def _any_of(rows: np.ndarray, key: PRNGKeyArray) -> jax.Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jidad.emulation.gaussians import Draws, moments, split
-from jidad.emulation.likelihood import Foresight
+from jidad.emulation.likelihood import Foresight, levelled
 
 Groups = Float[Array, "groups draws"]
 
@@ -20,8 +20,7 @@ def information(foresight: Foresight, groups: Groups | None) -> Float[Array, " d
     With `groups`, which come from `grouped`, it is that of the target alone.
     """
     logs, log_measure = foresight
-    count, most = logs.shape[-1], logs.max(axis=-1, keepdims=True)
-    relative = jnp.maximum(logs - most, -60)
+    count, (most, relative) = logs.shape[-1], levelled(logs)
     weights = jnp.exp(relative)
     totals = weights.sum(axis=-1)
     gains = jnp.sum(weights * relative, axis=-1) / totals - jnp.log(totals / count)
@@ -32,7 +31,7 @@ def information(foresight: Foresight, groups: Groups | None) -> Float[Array, " d
         # By chance alone, groups differ in their nuisance, and so seem to be told apart.
         freedom = jnp.sum(before > 0) - before.sum()
         gains = own - jnp.minimum(freedom / count, 0.5) * gains
-    chances = jax.nn.softmax(most[..., 0] + jnp.log(totals) + log_measure, axis=-1)
+    chances = jax.nn.softmax(most + jnp.log(totals) + log_measure, axis=-1)
     return jnp.sum(chances * gains, axis=-1)
 
 

@@ -15,7 +15,7 @@ from jidad.runtime.threads import one_at_a_time
 class BeliefPolicy(Policy):
     """Its memory is a `Belief`. With a learnt likelihood, it is weights alone."""
 
-    searches = True
+    searches = bulky = True
 
     belief_likelihood: Likelihood
 

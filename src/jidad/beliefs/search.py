@@ -19,6 +19,7 @@ from jidad.beliefs.listings import every_design, list_designs
 from jidad.beliefs.updating import FEWEST, Belief
 from jidad.emulation.gaussians import choose, tempered
 from jidad.emulation.likelihood import Likelihood
+from jidad.emulation.readings import every_outcome
 from jidad.problem.spaces import DesignSpace, Past
 from jidad.problem.task import Task
 
@@ -38,7 +39,9 @@ class Search(nnx.Module):
         every = None if every is None or len(every) > _MOST_LISTED else every
         self.rounds = min(size, 4) if every is None else int(len(every) > _FEW)
         self.spread = every is None
-        count = (128 if size == 1 else 256) // (1 if task.aim is None else 4) - _RECENT
+        # Outcomes that can be listed cost half as much to foresee.
+        count = 128 if size == 1 else 256 if every_outcome(task) is None else 512
+        count = count // (1 if task.aim is None else 4) - _RECENT
         shape = (_WINDOWS, count) if every is None else (1, len(every))
         # A target's share of the information is noisier, so it gets more draws for fewer designs.
         self.kept, self.new, self.draws = (8, 24, 128) if task.aim is None else (4, 12, 512)
@@ -78,8 +81,8 @@ class Search(nnx.Module):
             designs = jnp.concatenate([best, _near(space, best, steps, past)])
             return _best(designs, closely(designs), self.kept), None
 
-        pairs = 4096 if task.aim is None else 8192
-        count = max(2 ** round(math.log2(pairs / len(designs))), self.draws // 8)
+        pairs, fewest = (4096, 32) if task.aim is None else (8192, 64)
+        count = max(2 ** round(math.log2(pairs / len(designs))), fewest)
         best = _best(designs, judge(count, 12)(designs), self.kept)
         return jax.lax.scan(improve, best, jnp.arange(self.rounds))[0][0]
 

@@ -31,7 +31,7 @@ from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 # Experiment n is row n % _BLOCK of its block, and a batched simulator gets whole groups. So nothing
 # but time depends on how many experiments are run at once, or on the number of workers.
 _BLOCK, _GROUP = 512, 128
-SMALL_BLOCK = 8  # for a belief policy, since it takes every step for a whole block
+SMALL_BLOCK = 8  # for a bulky policy, since it takes every step for a whole block
 _BATCH_SECONDS = 5.0
 
 Watch = Callable[[Ledger], bool]  # is told of each batch, and says whether to go on

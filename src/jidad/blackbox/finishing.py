@@ -16,7 +16,7 @@ from jidad.methods.gradients import Gradient
 from jidad.methods.objectives import Objective
 from jidad.networks import Networks
 from jidad.optimisation import ascent
-from jidad.optimisation.fitting import Chunk, advancing, best_of, fit
+from jidad.optimisation.fitting import Chunk, advancing, best_of, fit, scorer
 from jidad.problem.history import History, Theta
 from jidad.rollouts.scan import Trajectory
 from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
@@ -80,12 +80,8 @@ def finish(
     real = jax.device_put(real)
     advance = advancing(_OnReal(dataclasses.replace(objective, gradient=Gradient())), _OPTIMISER)
     start = _start(key, networks)
-    # Scoring is a step of size zero, so that one compilation serves for both.
     training, testing = (_Draw(real, jnp.asarray(np.resize(r, len(rows)))) for r in (rows, held))
-    scoring = Chunk(2 + 2 * len(held) // objective.settings.recipe.batch, 0.0, testing)
-
-    def score(state: ascent.State) -> float:
-        return float(advance(dataclasses.replace(start, params=state.params), scoring)[1].bound)
+    score = scorer(advance, start, 2 + 2 * len(held) // objective.settings.recipe.batch, testing)
 
     def chunks(taken: int = 0) -> Iterator[Chunk]:
         while count := min(steps - taken, 10 + taken // 2):

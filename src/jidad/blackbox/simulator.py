@@ -70,7 +70,7 @@ class PlainSimulator:
     ) -> Sample:
         task = policy.task
         caller = Caller(self.model, task.horizon, key, self.workers)
-        caller.block = SMALL_BLOCK if policy.belief_likelihood else caller.block
+        caller.block = SMALL_BLOCK if policy.bulky else caller.block
         caller.extend(count, policy, watch=lambda ledger: False)  # one batch shows the pace
         slow = caller.ledger.pace * count * task.horizon > _CHECK_SECONDS
         with progress_bar("Simulating", slow) as show:

@@ -39,7 +39,7 @@ from jidad.problem.simulators import Simulator
 from jidad.problem.targets import Wanted
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
-from jidad.rollouts.scan import replay, simulate, simulate_in_parts, trajectory
+from jidad.rollouts.scan import compile_parts, replay, simulate, simulate_in_parts, trajectory
 from jidad.runtime.sharding import default_mesh, replicate
 
 
@@ -82,7 +82,7 @@ class JaxSimulator:
     def experiments(
         self, key: PRNGKeyArray, policy: Policy, count: int, mesh: Mesh | None = None
     ) -> Sample:
-        if policy.belief_likelihood is not None:
+        if policy.bulky:
             return _sound(simulate_in_parts(key, self.model.refined, jax.device_get(policy), count))
         given = replicate(mesh, key), self.model.refined, policy, count
         return _sound(jax.device_get(simulate(*given, mesh=mesh)))
@@ -117,6 +117,9 @@ class _Direct(Source):
 
     def heat_size(self, wanted: int, policies: int, last: bool) -> int:
         return wanted
+
+    def expect(self, policy: Policy) -> None:
+        compile_parts(self.simulator.model.refined, policy)
 
     def play(self, key: PRNGKeyArray, policy: Policy, count: int) -> Sample:
         return _sound(simulate_in_parts(key, self.simulator.model.refined, policy, count))

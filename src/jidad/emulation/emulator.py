@@ -72,16 +72,14 @@ class Network(nnx.Module):
         return jax.vmap(self.density.log_prob)(self.every_input(z, known, history), history[1])
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Emulator:
-    """An `Environment` with a model's prior and designs, and a `Network` as its simulator.
+class Surrogate:
+    """An `Environment` with a model's prior and designs, and weights in place of its simulator.
 
-    Its weights are an argument of whatever uses it, so better ones need no new compilation.
+    These are an argument of whatever uses it, so better ones need no new compilation.
     """
 
     model: BaseModel
-    network: Network
 
     @property
     def design_space(self) -> DesignSpace:
@@ -89,6 +87,14 @@ class Emulator:
 
     def sample_theta(self, key: PRNGKeyArray) -> Theta:
         return self.model.sample_theta(key)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Emulator(Surrogate):
+    """Its simulator is a `Network`."""
+
+    network: Network
 
     def reset(self, key: PRNGKeyArray, theta: Theta) -> Hidden:
         return self.network.start()

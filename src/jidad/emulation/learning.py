@@ -1,6 +1,5 @@
 """Fitting a learnt likelihood to a simulator's calls."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,12 +11,13 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jidad.emulation.emulator import encode
 from jidad.emulation.gaussians import split
 from jidad.emulation.likelihood import LearntLikelihood
 from jidad.emulation.prior import learn_prior
 from jidad.optimisation import ascent
 from jidad.optimisation.budgets import annealed
-from jidad.optimisation.fitting import Chunk, advancing, best_of, fit
+from jidad.optimisation.fitting import Chunk, advancing, best_of, fit, scorer
 from jidad.optimisation.optimisers import make_optimiser
 from jidad.problem.history import History, Sample, Theta
 from jidad.problem.problem import Problem
@@ -47,9 +47,8 @@ class Calls(NamedTuple):
 
 def encoded(problem: Problem, theta: Theta) -> tuple[Array, Array, Array]:
     """The first three fields of one row of `Calls`."""
-    task, none = problem.task, jnp.zeros(0, jnp.float32)
-    target = problem.target.encode(theta) if problem.target.derived else none
-    return task.coordinates.encode(theta), task.known.encode(theta) if task.known else none, target
+    target = problem.target.encode(theta) if problem.target.derived else jnp.zeros(0, jnp.float32)
+    return *encode(problem.task, theta), target
 
 
 def calls_of(problem: Problem, samples: Sequence[Sample], size: int) -> Calls:
@@ -90,12 +89,8 @@ def fitted(
         Chunk(-(-steps // _CHUNKS), rate * annealed((index + 0.5) / _CHUNKS), (calls, ~held))
         for index in range(_CHUNKS)
     )
-    # Scoring is a step of size zero, so that one compilation serves for both.
-    scoring = Chunk(int(np.clip(int(calls.filled) // (5 * BATCH), 2, 32)), 0.0, (calls, held))
-
-    def score(state: ascent.State) -> float:
-        return float(advance(dataclasses.replace(begun, params=state.params), scoring)[1].bound)
-
+    batches = int(np.clip(int(calls.filled) // (5 * BATCH), 2, 32))
+    score = scorer(advance, begun, batches, (calls, held))
     states = fit(advance, begun, chunks)
     if steps * BATCH < 4 * int(calls.filled):  # too few passes to learn the calls by heart
         return best_of(begun, states, lambda state: float(state.count)).networks

@@ -17,7 +17,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jidad.emulation.gaussians import Draws, log_sum, split
+from jidad.emulation.gaussians import Draws, split
 from jidad.emulation.prior import LearntPrior
 from jidad.emulation.readings import Readings, every_outcome
 from jidad.networks.layers import MLP, linear, silu
@@ -47,7 +47,14 @@ class Foresight(NamedTuple):
     @staticmethod
     def simulated(logs: Array, favour: Float[Array, "designs draws"]) -> "Foresight":
         """For outcomes that were simulated from draws which had these odds of being chosen."""
-        return Foresight(logs, -log_sum(logs + jnp.log(favour)[:, None], axis=-1))
+        most, relative = levelled(logs)
+        return Foresight(logs, -most - jnp.log(jnp.matvec(jnp.exp(relative), favour)))
+
+
+def levelled(logs: Array) -> tuple[Array, Array]:
+    """The greatest of each row of logs, and the row relative to that."""
+    most = logs.max(axis=-1)
+    return most, jnp.maximum(logs - most[..., None], -60)
 
 
 def favoured(means: Float[Array, "elements designs draws"], count: int) -> tuple[Array, Array]:
@@ -160,7 +167,7 @@ class LearntLikelihood(Likelihood):
         self.readings.scale_for(np.asarray(history.outcomes))
 
     def embed(self, z: Draws, known: Array | None) -> Embedding:
-        return self.theta(self._theta_features(z, known)).T
+        return self.theta(self._theta_features(z, known)).T * _GAINS[0].reshape(-1, 1)
 
     def log_probs(self, draws: Embedding, rows: History) -> Float[Array, "rows draws"]:
         outcomes = rows.outcomes.reshape(len(rows.designs), -1).T.astype(jnp.float32)
@@ -168,6 +175,8 @@ class LearntLikelihood(Likelihood):
         return self.readings.log_probs(settings, outcomes[..., None, None])[:, 0]
 
     def foresee(self, draws: Embedding, designs: Array, noise: Array) -> Foresight:
+        # A product lays the draws out afresh. They were gathered, and would be read with a stride.
+        draws = jnp.matmul(np.eye(len(draws), dtype=np.float32), draws, precision="highest")
         readings, settings = self.readings, self.settings(draws, self.read(designs)[..., None])
         if (listed := every_outcome(self.task)) is not None:
             return Foresight(readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]))
@@ -209,9 +218,7 @@ class LearntLikelihood(Likelihood):
         self, draws: Embedding, designs: Float[Array, "width elements designs draws"]
     ) -> Array:
         """Those of `Readings`. The last axis of `designs` may be broadcast."""
-        # A product lays the draws out afresh. Those that were gathered would be read with a stride.
-        ours = jnp.matmul(np.diag(_GAINS[0].ravel()), draws, precision="highest")[:, None, None]
-        theirs = designs * _GAINS[1]
+        ours, theirs = draws[:, None, None], designs * _GAINS[1]
 
         def units(start: int, count: int) -> Array:
             own, factors = (

@@ -6,27 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jidad.emulation.emulator import encode
+from jidad.emulation.emulator import Surrogate, encode
 from jidad.emulation.likelihood import Embedding, LearntLikelihood
 from jidad.problem.history import History, Theta
-from jidad.problem.model import BaseModel
-from jidad.problem.spaces import DesignSpace
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class StandIn:
-    """An `Environment` with a model's prior and designs. Its state is theta's embedding."""
+class StandIn(Surrogate):
+    """Its state is theta's embedding."""
 
-    model: BaseModel
     likelihood: LearntLikelihood
-
-    @property
-    def design_space(self) -> DesignSpace:
-        return self.model.design_space
-
-    def sample_theta(self, key: PRNGKeyArray) -> Theta:
-        return self.model.sample_theta(key)
 
     def reset(self, key: PRNGKeyArray | None, theta: Theta) -> Embedding:
         z, known = encode(self.likelihood.task, theta)

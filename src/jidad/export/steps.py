@@ -36,7 +36,7 @@ class Steps:
         self.task = networks.policy.task
         # A belief is its own posterior.
         self.known, self._likelihood = self.task.known_columns, networks.policy.belief_likelihood
-        self._heads = () if self._likelihood else networks.heads
+        self._heads = networks.heads
         carried = networks.policy.reader, networks.own_reader
         self._readers = [h.reader for h in self._heads if h.reader and h.reader not in carried]
         with jax.enable_x64(False):

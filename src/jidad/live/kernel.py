@@ -30,7 +30,7 @@ class Carry(NamedTuple):
 def begin(networks: Networks, reference: Watch, key: PRNGKeyArray, known: Theta) -> Carry:
     """The carry before the first design."""
     policy = networks.policy
-    reader = None if policy.belief_likelihood else networks.own_reader
+    reader = networks.heads[0].reader and networks.own_reader
     memory = policy.inform(policy.start(key), known)
     read = informed(policy.task, reader.start(), known) if reader else None
     trusted = (read or memory) if networks.predictor else None

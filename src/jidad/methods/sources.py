@@ -86,6 +86,9 @@ class Source(abc.ABC):
     ) -> Calls:
         """Calls for a likelihood's lesson; `alone` if no network is asking for calls any more."""
 
+    def expect(self, policy: Policy) -> None:  # noqa: B027
+        """Begins to compile whatever it would need to `play` a policy like this one."""
+
     def make_room(self, problem: Problem, policies: int) -> None:  # noqa: B027
         """Sets calls aside for a contest between so many policies, if they are counted."""
 

@@ -89,8 +89,13 @@ class Networks(nnx.Module):
 
     @property
     def heads(self) -> tuple[Head, ...]:
-        """That of all the parameters, and then any other. The last one steers the policy."""
+        """That of all the parameters, and then any other. The last one steers the policy.
+
+        A belief is its own posterior. Any heads beside it practised on another policy's designs.
+        """
         whole = Whole(self.policy.task.coordinates)
+        if self.policy.belief_likelihood:
+            return (Head(whole, None, None, None),)
         stored = filter(None, [Head(whole, self.own_reader, self.critic, self.posterior), self.aim])
         shared = self.policy.reader
         return tuple(Head(h.target, h.reader or shared, h.critic, h.posterior) for h in stored)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ class Policy(nnx.Module, abc.ABC):
         task: the shapes and scales of the model that it is for.
         reader: what summarises the history for it, if anything does.
         searches: whether it searches for each design, which makes simulating it slow.
+        bulky: whether its memory is so large that only a few experiments should run at once.
         belief_likelihood: what updates its belief, if it keeps one.
 
     Example:
@@ -43,7 +44,8 @@ class Policy(nnx.Module, abc.ABC):
     task: Task
     reader: Reader | None = None
     belief_likelihood: "Likelihood | None" = None
-    searches: ClassVar[bool] = False
+    searches: bool = False
+    bulky: bool = False
 
     @property
     def needs_code(self) -> bool:

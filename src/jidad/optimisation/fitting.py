@@ -1,6 +1,7 @@
 """The one loop that drives `step`: for a policy, a posterior or an emulator."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import math
@@ -67,6 +68,19 @@ def advancing(
         return step(state, objective, optimiser, steps, rate, chunk.data)
 
     return advance
+
+
+def scorer(advance: Advance, start: State, batches: int, data: Any) -> Callable[[State], float]:
+    """The mean bound of a state's networks, always on the same batches of some data.
+
+    It takes steps of size zero, so that one compilation serves for fitting and for scoring.
+    """
+
+    def score(state: State) -> float:
+        same_noise = dataclasses.replace(start, params=state.params)
+        return float(advance(same_noise, Chunk(batches, 0.0, data))[1].bound)
+
+    return score
 
 
 def best_of(

@@ -17,9 +17,9 @@ from jidad.problem.model import JaxModel
 from jidad.problem.simulators import Environment
 from jidad.problem.spaces import DesignSpace
 from jidad.rollouts.experimenters import Chooser, Experimenter, Turn
-from jidad.runtime.compiling import ONE_CORE, jit
+from jidad.runtime.compiling import LOW_EFFORT, ONE_CORE, jit
 from jidad.runtime.sharding import gather_from, split_over
-from jidad.runtime.threads import in_parts
+from jidad.runtime.threads import in_background, in_parts
 
 PART = 4  # experiments that one core takes at a time, where each is much work
 
@@ -135,13 +135,23 @@ def simulate(
 def simulate_in_parts(key: PRNGKeyArray, model: JaxModel, policy: Policy, count: int) -> Sample:
     """`simulate`, a few experiments on each core at a time. One compilation serves any `count`."""
     keys = [jax.random.fold_in(key, index) for index in range(-(-count // PART))]
-    parts = in_parts(_part, [(key, model, policy) for key in keys])
+    program = _searching_part if policy.searches else _quick_part
+    parts = in_parts(program, [(key, model, policy) for key in keys])
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-@functools.partial(jit, options=ONE_CORE)
+def compile_parts(model: JaxModel, policy: Policy) -> None:
+    """Begins to compile `simulate_in_parts` in the background, for a policy that searches."""
+    arguments = jax.device_put((jax.random.key(0), model, policy))
+    in_background(_searching_part.lower(*arguments).compile)
+
+
 def _part(key: PRNGKeyArray, model: JaxModel, policy: Policy) -> Sample:
     return jax.lax.map(lambda key: _sample(key, model, policy, None), jax.random.split(key, PART))
+
+
+# Any other policy takes far longer to compile than to run.
+_searching_part, _quick_part = jit(_part, options=ONE_CORE), jit(_part, options=LOW_EFFORT)
 
 
 def _sample(

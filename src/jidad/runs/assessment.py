@@ -40,9 +40,7 @@ def evaluate(
     histories = problem.simulator.affordable(*sizes)
     # A fixed policy is as good after one step as after many, but its critic is not.
     fixed = not METHODS[record.settings.method].trains_policy and not FITTING.lacks(problem.offers)
-    if not networks.policy.belief_likelihood and (
-        fresh or (fixed and record.progress.steps < fit_steps)
-    ):
+    if fresh or (fixed and record.progress.steps < fit_steps):
         # With a likelihood the posterior only proposes draws, and both bounds check it.
         exact = {"likelihood", "separable"} <= problem.offers
         whole = {"reader": networks.own_reader, "posterior": networks.posterior}

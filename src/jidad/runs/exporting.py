@@ -28,8 +28,6 @@ def export(
     steps = Steps(run.networks, run.reference, run.key("experiment"))
     title = path.resolve().name if title is None else str(title)
     writing.write_files(path, writing.make_files(steps, title, runtime))
-    if run.networks.policy.belief_likelihood:
-        return path
     if not steps.parameters:
         warn(
             "This run learnt no posterior density, so the export gives designs but no "

@@ -30,6 +30,7 @@ from jidad.problem.problem import Problem
 from jidad.runs import weights
 from jidad.runtime.keys import stream
 from jidad.training.heats import Marked, corrections, marked, power_for
+from jidad.training.job import Job
 from jidad.training.scoreboard import Scoreboard
 
 _LESSON = 3000  # steps
@@ -38,26 +39,32 @@ _HEAT = 4096  # steps of experiments, within the limits on their number
 _FEW_ELEMENTS = 4  # of an outcome
 _POOLED = 3  # earlier heats of the belief policy that count, since it changes little between them
 # The fractions of the network's budget at which turns are due, with a true gradient and without.
-_SMOOTH, _ROUGH = (0.3, 0.3, 0.6), (0.12, 0.12, 0.3, 0.5, 0.7)
+# The first is a lesson alone, which takes place while the network's step compiles.
+_SMOOTH, _ROUGH = (0.0, 0.3, 0.6), (0.0, 0.12, 0.3, 0.5, 0.7)
 
 
-def is_worthwhile(problem: Problem, budget: Budget) -> bool:
-    """Whether a contest is possible, and its compilation would leave most of the budget."""
+def opening(job: Job, by_default: bool) -> Standings | None:
+    """The standings at the start, if a network's training is to have a contest."""
+    problem, budget = job.problem, job.record.budget
+    possible = job.record.settings.method == "idad" and "independent steps" in problem.offers
+    wanted = by_default and _is_worthwhile(problem, budget) and jax.process_count() == 1
+    if not (possible and (wanted or budget.turns)):
+        return None
+    # A belief's search is slow over many outcomes at once, where a true gradient does well.
+    wide = _is_smooth(problem) and len(problem.task.outcome_columns) > _FEW_ELEMENTS
+    return Standings(("network", "random") if wide else ("network", "belief", "random"))
+
+
+def _is_worthwhile(problem: Problem, budget: Budget) -> bool:
+    """Whether a belief could cope, and compiling it would leave most of the budget."""
     task = problem.task
-    sizes = len(task.outcome_columns), task.coordinates.size
-    if "independent steps" not in problem.offers or max(sizes) > 16:
+    if max(len(task.outcome_columns), task.coordinates.size) > 16:
         return False
     if budget.minutes:
         # A network with a true gradient seldom loses a short experiment, and would miss the time.
         least = np.clip(25 / task.horizon, 1.5, 2.5) if _is_smooth(problem) else 0.75
         return budget.minutes >= least
     return (budget.steps or 0) >= np.clip(3000 // task.horizon, 50, 300)
-
-
-def opening(problem: Problem) -> Standings:
-    """A belief's search is slow over many outcomes at once, where a true gradient does well."""
-    wide = _is_smooth(problem) and len(problem.task.outcome_columns) > _FEW_ELEMENTS
-    return Standings(("network", "random") if wide else ("network", "belief", "random"))
 
 
 def _is_smooth(problem: Problem) -> bool:
@@ -80,7 +87,16 @@ class Contest:
     def __post_init__(self) -> None:
         self.board = Scoreboard(_is_smooth(self.problem))
 
-    def restore(self, arrays: weights.Arrays) -> None:
+    @staticmethod
+    def of(job: Job, standings: Standings) -> "Contest":
+        """A job's contest, at its start or where a checkpoint left it."""
+        record = job.record
+        contest = Contest(job.problem, job.source, record.budget, record.settings.seed, standings)
+        job.source.make_room(job.problem, len(standings.entrants))
+        contest._restore(job.arrays or {})
+        return contest
+
+    def _restore(self, arrays: weights.Arrays) -> None:
         """Takes up what `arrays` put in a checkpoint."""
         if self.standings.lessons:
             like = nnx.eval_shape(lambda: LearntLikelihood(self.problem.task, nnx.Rngs(0)))
@@ -205,6 +221,8 @@ class Contest:
         alone = "network" not in self.standings.entrants or self.network_is_stopped
         calls = self.source.examples_for(call_key, self.problem, played, alone, stopped)
         likelihood = self.likelihood or learning.untrained(key, self.problem, calls)
+        if not done and "belief" in self.standings.entrants:
+            self.source.expect(policy_of("belief", None, likelihood, search_for))
         steps = min(int(_LESSON / calls.outcomes.shape[-1] ** 0.25), 300 + int(calls.filled) // 8)
         self.likelihood = learning.fitted(key, likelihood, calls, steps, 1 / (1 + 0.6 * done))
         made = int(calls.filled) * calls.outcomes.shape[1]

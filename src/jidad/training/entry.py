@@ -17,12 +17,10 @@ from jidad.checks.verdicts import asking, posed
 from jidad.display import progress_bar
 from jidad.errors import JidadError, require_count, warn
 from jidad.methods.bounds import Bound
-from jidad.methods.catalogue import METHODS, Settings, build_networks, choose, ready_for
+from jidad.methods.catalogue import METHODS, Settings, choose, ready_for
 from jidad.methods.gradients import gradient_for
-from jidad.methods.objectives import Objective
 from jidad.methods.progress import Progress
 from jidad.methods.recipes import Recipe
-from jidad.methods.standings import Standings
 from jidad.optimisation.budgets import Budget, Round, choose_budget, with_interludes
 from jidad.problem.model import BaseModel
 from jidad.problem.origins import origin_of
@@ -30,18 +28,17 @@ from jidad.problem.problem import Problem
 from jidad.problem.targets import Wanted
 from jidad.problem.task import Task
 from jidad.runs import folder as storage
-from jidad.runs import weights
 from jidad.runs.contents import Contents
 from jidad.runs.exporting import PathLike
 from jidad.runs.record import Record, library_versions
 from jidad.runs.run import Run
-from jidad.training import greedy, resuming
+from jidad.training import loop, resuming, searching
 from jidad.training.checkpoints import Saver
-from jidad.training.contest import Contest, is_worthwhile, opening
-from jidad.training.loop import Loop
+from jidad.training.job import Job
 from jidad.training.memory import require_plausible_size
 from jidad.training.replicas import replicas_here
-from jidad.training.stepper import Stepper
+
+_WITHOUT_NETWORK = {"greedy": searching.greedy, "variational": searching.variational}
 
 
 def train(
@@ -148,36 +145,10 @@ def train(
             Saver(folder, record.progress.seconds, record.progress.fraction)
         )
         began -= record.progress.seconds
-        if method == "greedy" and "likelihood" in problem.offers:
-            return saver.finish(greedy.by_stated_likelihood(record, problem, model))
-        if method == "variational":
-            record = dataclasses.replace(record, progress=Progress(finished=True))
-            networks = build_networks(jax.random.key(0), record.task, settings, problem)
-            return saver.finish(Contents(record, networks, problem, model, {}))
-
+        job = Job(record, arrays, problem, model, source, saver, began, show)
         by_default = (method, recipe, bound) == ("idad", "fast", None)
-        standings = saved.standings if saved else _entrants(problem, method, budget, by_default)
-        contest = Contest(problem, source, budget, seed, standings) if standings else None
-        if contest:
-            source.make_room(problem, len(contest.standings.entrants))
-            contest.restore(arrays or {})
-            if method == "greedy":
-                return greedy.by_learnt_likelihood(contest, record, model, saver, began, show)
-        source.begin(
-            problem, functools.partial(weights.unflatten, "emulator", arrays) if arrays else None
-        )
-        stepper = Stepper(Objective.of(problem, record.settings, bound), source)
-        supervisor = resuming.supervisor_for(stepper, record, arrays)
-        return Loop(stepper, supervisor, record, model, saver, began, show, contest).run()
-
-
-def _entrants(problem: Problem, method: str, budget: Budget, by_default: bool) -> Standings | None:
-    """The standings at the start, if the run is to have a contest."""
-    if method == "greedy":
-        return Standings(("belief",))
-    replayed = bool(budget.turns) and method == "idad" and "independent steps" in problem.offers
-    held = replayed or (by_default and is_worthwhile(problem, budget) and jax.process_count() == 1)
-    return opening(problem) if held else None
+        usual = functools.partial(loop.by_gradient, bound=bound, by_default=by_default)
+        return _WITHOUT_NETWORK.get(method, usual)(job)
 
 
 def _earlier_plan(folder: Path) -> tuple[int | None, Budget] | None:

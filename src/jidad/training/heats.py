@@ -1,7 +1,6 @@
 """Heats: experiments by each policy on the true simulator, and what their marks show."""
 
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.analysis.belief_heads import evidence_of
+from jidad.analysis.estimates import mean_and_error
 from jidad.beliefs import judging
 from jidad.emulation.likelihood import LearntLikelihood
 from jidad.methods.standings import Entrant, Score
@@ -22,6 +22,7 @@ from jidad.runtime.compiling import LEAST_EFFORT, ONE_CORE, jit
 from jidad.runtime.threads import in_parts
 
 CLEAR = 2.0  # standard errors
+_UNJUDGED = -1e3  # the mark from a network that is not there, which any other beats
 
 
 class Marked(NamedTuple):
@@ -51,7 +52,7 @@ def marked(
     history = History(sample.history.designs, np.float32(sample.history.outcomes))
     parts = [jax.tree.map(lambda leaf, r=r: leaf[r], (sample.theta, history)) for r in rows]
     ours = in_parts(_judge(problem), [(likelihood, *part) for part in parts])
-    theirs: Any = [np.full((2, PART), -1e3)] * len(parts)
+    theirs: Any = [np.full((2, PART), _UNJUDGED)] * len(parts)
     if networks is not None:
         theirs = [_by_networks(problem, likelihood, networks, *part) for part in parts]
     return Marked(*np.vstack([np.hstack(ours), np.hstack(theirs)])[:, :count].astype(float))
@@ -59,14 +60,14 @@ def marked(
 
 def score_of(entrant: Entrant, marks: Marked) -> Score:
     gains = marks.gains
-    return Score(entrant, float(gains.mean()), _error(gains), len(gains))
+    return Score(entrant, *mean_and_error(gains), len(gains))
 
 
 def lead(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
     """The mean difference over the latest experiments that both have; in nats, and in errors."""
     count = min(len(first), len(second))
-    differences = first[-count:] - second[-count:]
-    return float(differences.mean()), float(differences.mean() / (_error(differences) + 1e-9))
+    mean, error = mean_and_error(first[-count:] - second[-count:])
+    return mean, mean / (error + 1e-9)
 
 
 def power_for(marks: Marked) -> float:
@@ -88,10 +89,6 @@ def corrections(marks: Mapping[Entrant, Marked]) -> Any:
     if others[0] < 0 and others[1] < -CLEAR:
         return "never"
     return "other designs" if own[0] > -0.3 else "unfamiliar designs"
-
-
-def _error(values: np.ndarray) -> float:
-    return float(values.std(ddof=1) / math.sqrt(len(values)))
 
 
 @functools.lru_cache(maxsize=8)

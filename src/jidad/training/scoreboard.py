@@ -79,5 +79,7 @@ class Scoreboard:
         nats, errors = self.lead("belief", "network")
         if errors <= CLEAR or _SHOWN > steps >= 5 * _SHOWN * fraction:
             return False
+        if self.lead("random", "network")[1] > CLEAR:
+            return True
         hope = (0.5 if self.smooth else 0.3) * (1 - fraction) * self.marks["belief"].gains.mean()
         return bool(nats - nats / errors > max(hope, _SLIGHT))

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -26,6 +25,7 @@ from jidad.problem.task import Task
 from jidad.runtime.compiling import LEAST_EFFORT, jit, runs_on_threads, step_options
 from jidad.runtime.keys import stream
 from jidad.runtime.sharding import replicate
+from jidad.runtime.threads import in_background
 from jidad.training.first_plan import first_plan
 from jidad.training.memory import require_memory
 from jidad.training.replicas import side_by_side
@@ -50,15 +50,12 @@ class Stepper:
         self._plan = np.full((task.horizon, *task.design_space.free_shape), np.nan, np.float32)
         traced = starter.trace(self._key, 0, self._plan)
         self.like: State = traced.out_info
+        # The step is traced first, so that all the rest is done while it compiles.
         head_start = settings.recipe.head_start > 0
-        # Tracing holds Python's lock and compiling does not, so the step is traced first, and the
-        # rest is done while it compiles. JAX's settings are per thread, so all tracing stays here.
-        with ThreadPoolExecutor(1) as pool:
-            step = pool.submit(self._compiler(head_start))
-            self._start = traced.lower().compile()
-            if plans and (plan := first_plan(objective.problem, source.environment)) is not None:
-                self._plan = plan
-            self._keep(head_start, step.result())
+        self._pending = {head_start: in_background(self._compiler(head_start))}
+        self._start = traced.lower().compile()
+        if plans and (plan := first_plan(objective.problem, source.environment)) is not None:
+            self._plan = plan
 
     def fresh(self, index: int) -> State:
         """The untrained state of one of the run's starts."""
@@ -103,7 +100,8 @@ class Stepper:
 
     def compiled(self, head_start: bool) -> Any:
         if head_start not in self._steps:
-            self._keep(head_start, self._compiler(head_start)())
+            pending = self._pending.pop(head_start, None)
+            self._keep(head_start, pending.result() if pending else self._compiler(head_start)())
         return self._steps[head_start]
 
     def _objective(self, head_start: bool) -> Objective:
