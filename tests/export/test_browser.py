@@ -17,12 +17,14 @@ import pytest
 import jidad
 from jidad.cli import main
 from jidad.export import web
+from toys import BEST_DESIGN, exact_posterior
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:.*(unlike|unusual|surpris|outlier):UserWarning"),
 ]
 EXAMPLE = Path(__file__).parents[2] / "examples" / "jspsych"
+RELEASED = Path(__file__).parents[1] / "released"
 driver = pytest.importorskip("playwright.sync_api", reason="the dev extra installs it")
 expect = driver.expect
 expect.set_options(timeout=30_000)
@@ -253,3 +255,28 @@ def test_the_jspsych_example_offers_what_the_run_would(page, export, variant, ad
     expected = np.log(live.posterior(correct=False).intervals()["k"])
     # Four standard errors of a difference in quantiles, and the rounding to two digits.
     assert np.log(np.float64(ends)) == pytest.approx(expected, abs=0.03 * np.ptp(expected) + 0.05)
+
+
+BELIEF = """async (outcomes) => {
+  const { Policy } = await import("./jidad_policy.js");
+  const live = await (await Policy.load(await import("./ort.wasm.bundle.min.mjs"))).start();
+  for (const outcome of outcomes) await live.tell(outcome, 2);
+  while (live.step > 6) live.undo();
+  await live.tell(outcomes[5], 2);
+  const posterior = await live.posterior();
+  return [live.ask(), posterior.mean().slope, posterior.sd().slope];
+}"""
+
+
+def test_a_belief_runs_in_the_browser_and_undoes_many_steps(page, export, address, tmp_path):
+    folder = export(jidad.load(RELEASED / "run-3"), tmp_path)
+    (tmp_path / "blank.html").write_text("<!doctype html>")
+    page.goto(f"{address}/blank.html")
+    outcomes = 1 + np.cos(np.arange(30))
+    design, mean, sd = page.evaluate(BELIEF, outcomes.tolist())
+    exact_mean, exact_sd = exact_posterior([2] * 6, outcomes[:6])
+    assert design == pytest.approx(BEST_DESIGN, abs=0.4)
+    assert (mean, sd) == pytest.approx((exact_mean, exact_sd), abs=0.2 * exact_sd)
+    open_offline(page, folder)
+    enter(page, "1.2", "Step 2 of 30")
+    expect(page.locator("figure svg")).to_be_visible()

@@ -294,3 +294,15 @@ def test_the_wheel_has_every_template(tmp_path):
     templates = (root / "src/jidad/export/templates").glob("*.*")
     wanted = {f"jidad/export/templates/{path.name}" for path in templates}
     assert wanted and wanted <= set(packed)
+
+
+def test_a_long_experiment_keeps_few_states_and_can_still_undo_them_all(variant, tmp_path):
+    live, asked = program(variant(horizon=60).export(tmp_path)).start(), []
+    for outcome in np.cos(np.arange(60)):
+        asked.append(live.ask())
+        live.tell(outcome)
+    assert sum(state is not None for state, *_ in live._positions) < 20
+    for _ in range(30):
+        live.undo()
+    live.tell(np.cos(30))
+    assert live.ask() == asked[31] != asked[30]

@@ -8,6 +8,7 @@
  */
 
 const LARGEST = 3.4028234e38;
+const KEPT = 16; // a state may be large, so we keep the latest 16, and one in 16 before them
 const TURN = 2 * Math.PI;
 const NUMBER = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
 const GROUPED = /^[+-]?[1-9]\d{0,2},\d{3}$/; // a comma that may mark decimals or thousands
@@ -122,14 +123,15 @@ export class Experiment {
       requireAllowed(about, used, this.rows);
     }
     const seen = read(about, "outcome", outcome);
-    const inputs = { state: this.#positions.at(-1).state, design: used, outcome: seen };
+    const row = [...used, ...seen];
     this.#busy = true;
     try {
-      const later = await this.#policy.run("policy", inputs);
+      const later = await this.#after(await this.#state(this.rows.length), row);
       const odd = about.outcome.filter((_, i) => later.unusual[i + 1]);
       const unusual = [...(later.unusual[0] ? about.design : []), ...odd].map(({ name }) => name);
       this.#positions.push({ state: later.next_state, design: later.next_design, unusual });
-      this.rows.push([...used, ...seen]);
+      const old = this.rows.push(row) - KEPT;
+      if (old > 0 && old % KEPT) this.#positions[old].state = null;
     } finally {
       this.#busy = false;
     }
@@ -150,7 +152,7 @@ export class Experiment {
     if (!parameters.length) throw new Refusal("This run learnt no posterior; use `jidad infer`");
     if (!(draws >= 2 && draws < 1e8)) throw new Refusal(`${draws} is not a number of draws`);
     if (!this.#positions[steps]) throw new Refusal(`There is no step ${steps}`);
-    const { state } = this.#positions[steps];
+    const state = await this.#state(steps);
     const columns = parameters.map(() => []);
     const normal = normals();
     while (columns[0].length < draws) {
@@ -159,6 +161,22 @@ export class Experiment {
       for (let i = 0; i < table.length; i++) columns[i % columns.length].push(table[i]);
     }
     return new Posterior(parameters, columns);
+  }
+
+  /** The state after some steps. If it was let go, it is made again from the last that was kept. */
+  async #state(steps) {
+    const kept = this.#positions.findLastIndex(({ state }, step) => state && step <= steps);
+    let { state } = this.#positions[kept];
+    for (const row of this.rows.slice(kept, steps)) {
+      state = (await this.#after(state, row)).next_state;
+    }
+    return state;
+  }
+
+  #after(state, row) {
+    const size = this.#policy.about.design.length;
+    const [design, outcome] = [row.slice(0, size), row.slice(size)];
+    return this.#policy.run("policy", { state, design, outcome });
   }
 
   #requireIdle() {

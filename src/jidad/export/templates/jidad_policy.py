@@ -34,6 +34,10 @@ from jidad.bench.faults import (
 from jidad.bench.values import design_values, known_values, outcome_values
 from jidad.errors import warn
 
+_KEPT = (
+    16  # a state may be large, so we keep the latest 16, and one in 16 before them
+)
+
 
 class Policy:
     """The exported files in `folder`, which by default is the one that holds this file."""
@@ -114,9 +118,8 @@ class Experiment:
 
         A reading that was lost is `None`. One beyond a limit may be given as "<0.5".
         """
-        row, size = self._row(outcome, design), len(self._about["design"])
-        inputs = {"state": self._positions[-1][0], "design": row[:size], "outcome": row[size:]}
-        state, asked, flags = self._policy.run("policy", **inputs)[:3]
+        row = self._row(outcome, design)
+        state, asked, flags = self._after(self._state(), row)
         far, *outliers = flags.tolist()
         odd = [column["name"] for column, flag in zip(self._about["outcome"], outliers) if flag]
         if odd or (far and not self.unusual):
@@ -124,6 +127,8 @@ class Experiment:
             warn(f"At step {self.step}, {what} is unlike what training saw. Check its units.")
         self._positions.append((state, asked, bool(far or odd)))
         self.rows.append(row)
+        if (old := len(self.rows) - _KEPT) > 0 and old % _KEPT:
+            self._positions[old] = (None, *self._positions[old][1:])
 
     def undo(self) -> None:
         """Takes back the last step."""
@@ -139,9 +144,22 @@ class Experiment:
             raise ValueError(f"draws must be a whole number, 2 or more; got {draws!r}.")
         count, width = self._about["noise_shape"]
         noises = np.random.default_rng(seed).standard_normal((-(-draws // count), count, width))
-        state = self._positions[-1][0]
+        state = self._state()
         table = np.vstack([self._policy.run("posterior", state=state, noise=n)[0] for n in noises])
         return Posterior(self._about["parameters"], table[:draws].astype(float))
+
+    def _state(self) -> Any:
+        """The present one. If it was let go, it is made again from the last that was kept."""
+        kept = len(self.rows)
+        while (state := self._positions[kept][0]) is None:
+            kept -= 1
+        for row in self.rows[kept:]:
+            state = self._after(state, row)[0]
+        return state
+
+    def _after(self, state: Any, row: list[float]) -> Any:
+        size = len(self._about["design"])
+        return self._policy.run("policy", state=state, design=row[:size], outcome=row[size:])[:3]
 
     def _asked(self) -> list[Any]:
         if self.done:
