@@ -1,6 +1,7 @@
 """Trains the defaults on every problem of the suite, and prints each beside its baselines.
 
-    python benchmarks/suite.py [--quick] [--only TEXT] [--seeds 1 2 3] [--again] [--coverage N]
+    python benchmarks/suite.py [--quick] [--only TEXT] [--seeds 1 2 3] [--again]
+                               [--coverage N] [--errors N]
 
 A default changes only if the worst case here does not get worse. Each run has a process of its
 own, so that its budget includes compilation, and a run that has a record is not made again.
@@ -15,6 +16,7 @@ import shutil
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Annotated, Any
 
 import cyclopts
@@ -26,7 +28,9 @@ from jax.scipy.special import xlogy
 from suite_problems import CONTRASTED, PROBLEMS, Grid, Problem, candidates
 
 import jidad
-from harness import RUNS, peak_gigabytes, read_record, write_record
+from harness import RESULTS, RUNS, peak_gigabytes, read_record, write_record
+from jidad.analysis.calibration import simulated_posteriors
+from jidad.analysis.inference import Inference
 from jidad.networks import Policy, RandomPolicy
 from jidad.problem.likelihoods import log_likelihoods
 from jidad.rollouts.scan import trajectory
@@ -38,7 +42,7 @@ _KEY = 2026  # of the experiments, which every policy and seed shares, and no tr
 
 
 def gains(problem: Problem, model: jidad.Model, policy: Policy, count: int) -> np.ndarray:
-    """For each experiment, the divergence of the posterior from the prior, and the squared error.
+    """For each experiment, the divergence of the posterior from the prior.
 
     The truth is one of the draws. So the mean is sPCE, a lower bound, with less noise than usual.
     """
@@ -48,13 +52,11 @@ def gains(problem: Problem, model: jidad.Model, policy: Policy, count: int) -> n
         others = model.sample_thetas(jax.random.key(_KEY + 1), problem.draws - 1)
         thetas = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), path.theta, others)
         weights = jax.nn.softmax(log_likelihoods(model, path.history, thetas))
-        first = jax.tree.leaves(thetas)[0].reshape(problem.draws, -1)[:, 0]
-        error = (weights[1:] @ first[1:] / weights[1:].sum() - first[0]) ** 2
         prior = jnp.full(problem.draws, 1 / problem.draws)
         if problem.target:
             groups = jax.nn.one_hot(thetas[problem.target], 2)
             weights, prior = weights @ groups, prior @ groups
-        return jnp.stack([xlogy(weights, weights / prior).sum(), error])
+        return xlogy(weights, weights / prior).sum()
 
     keys = jax.random.split(jax.random.key(_KEY), (count // _PART, _PART))
     program = jit(jax.vmap(one, (None, 0)), options=ONE_CORE)
@@ -69,54 +71,84 @@ def baseline(name: str, kind: str, model: jidad.Model, task: Any, count: int) ->
         if kind == "greedy" and isinstance(grid := problem.reference, Grid):
             given = candidates(model, grid), grid.outcomes, grid.draws, problem.target
             policy = ExactGreedy(model, task, *given)
-        np.save(path, gains(problem, model, policy, count)[:, 0])
+        np.save(path, gains(problem, model, policy, count))
     return np.load(path)
 
 
-def measure(name: str, seed: int, quick: bool, coverage: int) -> None:
+def measure(name: str, seed: int, quick: bool, wanted: dict[str, int]) -> None:
+    """Trains or resumes a run, and records its score and the `wanted` checks of its posteriors."""
     problem, label = PROBLEMS[name], record_name(name, seed, quick)
     model, folder = problem.make(), RUNS / "suite" / label
     budget = {"steps": problem.steps} if quick else {"minutes": problem.minutes}
-    train = functools.partial(jidad.train, horizon=problem.horizon, progress=False)
+    options = {"seed": seed, "target": problem.target and [problem.target], "progress": False}
     blind = dataclasses.replace(model, log_likelihood=None)
-    target = problem.target and [problem.target]
+    measured = read_record(label) if folder.exists() else None
     with warnings.catch_warnings(record=True) as caught:
-        run = train(blind, **budget, seed=seed, target=target, out=folder, resume=True)
-    measured = {"budget": budget, "steps": run.steps, "seconds": round(run.seconds, 1)}
-    measured |= {"peak_gigabytes": peak_gigabytes(), "approach": run.approach}
-    measured["warnings"] = [str(warning.message) for warning in caught]
+        run = jidad.train(blind, problem.horizon, **budget, **options, out=folder, resume=True)
+    if measured is None:
+        measured = {"budget": budget, "steps": run.steps, "seconds": round(run.seconds, 1)}
+        measured |= {"peak_gigabytes": peak_gigabytes(), "approach": run.approach}
+        measured["warnings"] = [str(warning.message) for warning in caught]
+        write_record(label, measured := measured | scores(name, model, run, folder, quick))
+    for check, count in lacking(measured, wanted).items():
+        measured[check] = CHECKS[check](run, count) | {"count": count}
+        write_record(label, measured)
+
+
+def scores(
+    name: str, model: jidad.Model, run: jidad.Run, folder: Path, quick: bool
+) -> dict[str, Any]:
+    """The run's, those of random designs and of the reference, and the run's lead over that."""
+    problem = PROBLEMS[name]
     if problem.evaluation is None:
         count = max(problem.experiments // (4 if quick else 1), _PART)
-        ours, errors = gains(problem, model, run.policy, count).T
+        ours = gains(problem, model, run.policy, count)
         random = baseline(name, "random", model, run.task, count)
         reference: Any = problem.reference
         if isinstance(reference, Grid):
             reference = baseline(name, "greedy", model, run.task, count)
         figures = ours, random, reference, ours - reference
-        measured |= dict(
-            zip(("score", "random", "reference", "lead"), map(_mean, figures), strict=True)
-        )
-        measured["squared_error"] = *_mean(errors), float(np.median(errors))
-    else:
-        score = _evaluated(problem, jidad.load(folder, model), quick)
-        if (random := read_record(f"suite_{name}_random")) is None:
-            # Random designs have no trained posterior to propose draws, and need none.
-            plain = dataclasses.replace(problem, evaluation=CONTRASTED)
-            plain = problem if problem.subset else plain
-            fixed = train(model, method="random", steps=5000 if problem.subset else 1)
-            write_record(
-                f"suite_{name}_random", random := {"score": _evaluated(plain, fixed, False)}
-            )
-        measured |= {"score": score, "random": random["score"], "reference": (problem.reference, 0)}
-        measured["lead"] = score[0] - problem.reference, score[1]
-    if coverage:
-        anywhere = lambda key, design: model.design_space.sample(key, 1)[0]  # noqa: E731
-        moves = {"own": None, "random": anywhere}
-        each = {
-            k: run.calibrate(experiments=coverage, draws=2048, move=m) for k, m in moves.items()
-        }
-        measured["coverage"] = {k: v.coverage() for k, v in each.items()} | {"count": coverage}
-    write_record(label, measured)
+        names = "score", "random", "reference", "lead"
+        return dict(zip(names, map(_mean, figures), strict=True))
+    score = _evaluated(problem, jidad.load(folder, model), quick)
+    if (record := read_record(f"suite_{name}_random")) is None:
+        # Random designs have no trained posterior to propose draws, and need none.
+        plain = problem if problem.subset else dataclasses.replace(problem, evaluation=CONTRASTED)
+        steps = 5000 if problem.subset else 1
+        fixed = jidad.train(model, problem.horizon, method="random", steps=steps, progress=False)
+        write_record(f"suite_{name}_random", record := {"score": _evaluated(plain, fixed, False)})
+    figures = {"score": score, "random": record["score"], "reference": (problem.reference, 0)}
+    return figures | {"lead": (score[0] - problem.reference, score[1])}
+
+
+def coverage_of(run: jidad.Run, count: int) -> dict[str, Any]:
+    """That of 90% intervals, at the policy's own designs and at random ones."""
+
+    def anywhere(key: jax.Array, design: jax.Array) -> jax.Array:
+        return run.task.design_space.sample(key, 1)[0]
+
+    calibrate = functools.partial(run.calibrate, experiments=count, draws=2048, seed=_KEY)
+    return {"own": calibrate().coverage(), "random": calibrate(move=anywhere).coverage()}
+
+
+def errors_of(run: jidad.Run, count: int) -> dict[str, Any]:
+    """For each parameter, the squared error of the run's own posterior mean: mean, se, median."""
+    contents = run._contents
+    by_belief = run._record.standings and run._record.standings.prefers_likelihood(False, False)
+    how = Inference.best(contents.problem, run.networks, run.bound, True, bool(by_belief))
+    cases = simulated_posteriors(jax.random.key(_KEY), how, run.networks, count, run.horizon, 2048)
+    table = [{n: (m.mean - truths[n]) ** 2 for n, m in found.items()} for truths, found in cases]
+    squares = {name: np.array([row[name] for row in table]) for name in table[0]}
+    squares = {name: values[~np.isnan(values)] for name, values in squares.items()}
+    return {"squared": {n: (*_mean(v), float(np.median(v))) for n, v in squares.items()}}
+
+
+CHECKS = {"coverage": coverage_of, "errors": errors_of}
+
+
+def lacking(record: dict[str, Any], wanted: dict[str, int]) -> dict[str, int]:
+    """The checks that a record does not have on so many experiments."""
+    return {c: count for c, count in wanted.items() if count > record.get(c, {}).get("count", 0)}
 
 
 def record_name(name: str, seed: int, quick: bool) -> str:
@@ -169,6 +201,7 @@ def main(
     seeds: Annotated[list[int] | None, cyclopts.Parameter(consume_multiple=True)] = None,
     again: bool = False,
     coverage: int = 0,
+    errors: int = 0,
 ) -> None:
     """Run the suite.
 
@@ -179,18 +212,21 @@ def main(
         again: Measure afresh, even where there is a record.
         coverage: Also check the 90% intervals on so many experiments, at the policy's designs and
             at random ones.
+        errors: Also find the squared error of the posterior mean, on so many experiments.
     """
     names, jobs = [name for name in PROBLEMS if re.search(only, name)], []
     if not names:
         raise SystemExit(f"No problem matches {only!r}. They are: {', '.join(PROBLEMS)}.")
     (RUNS / "suite").mkdir(parents=True, exist_ok=True)
+    wanted = {"coverage": coverage, "errors": errors}
     for seed in seeds or [1]:
         for name in names:
             record = read_record(label := record_name(name, seed, quick))
             if again:
                 shutil.rmtree(RUNS / "suite" / label, ignore_errors=True)
-            if again or record is None or (coverage and "coverage" not in record):
-                jobs.append((name, seed, quick, coverage))
+                (RESULTS / f"{label}.json").unlink(missing_ok=True)
+            if again or record is None or lacking(record, wanted):
+                jobs.append((name, seed, quick, wanted))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1 + quick, context, max_tasks_per_child=1) as pool:
         for job in [pool.submit(measure, *job) for job in jobs]:
