@@ -15,6 +15,7 @@ from scipy import stats
 import jidad
 from jidad import gradients
 from jidad.networks import Policy
+from jidad.rollouts.clipping import clip_outliers
 from toys import TINY, bump, gain, mean_and_error
 
 KEY = jax.random.key(0)
@@ -128,3 +129,16 @@ def test_the_objective_takes_a_policy_to_the_best_of_a_list():
     other = jidad.objective(listed, 1, recipe=TINY, target=jnp.exp)
     with pytest.raises(jidad.JidadError, match="these networks about every parameter"):
         jax.eval_shape(other, networks, KEY)
+
+
+def test_clipping_shortens_an_outlier_and_leaves_the_other_gradients_exact():
+    slopes = np.array([[0.6, 0.8]] * 62 + [[0, 0], [600, -800]], np.float32)
+
+    def total(designs):
+        return jnp.sum(slopes * jax.vmap(lambda design: clip_outliers(design, 4.0))(designs))
+
+    value, gradients = jax.jit(jax.value_and_grad(total))(jnp.ones((64, 2)))
+    assert value == pytest.approx(slopes.sum())
+    np.testing.assert_array_equal(gradients[:-1], slopes[:-1])
+    typical = ((62 + 1000**0.25) / 63) ** 4
+    np.testing.assert_allclose(gradients[-1], 4 * typical * np.array([0.6, -0.8]), rtol=1e-5)

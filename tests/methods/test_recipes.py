@@ -137,9 +137,9 @@ def test_the_fast_recipe_is_sized_for_the_model():
     assert [sizes(n) for n in (2, 5, 10, 20)] == [(16, 8, 32), (8, 4, 32), (4, 4, 32), (4, 4, 64)]
 
 
-def test_a_long_experiment_changes_only_the_learning_rate_and_the_blur():
-    short, long = (jidad.fast_recipe(jidad.models.location_finding(), steps) for steps in (10, 30))
-    assert long == short.replace(learning_rate=0.09 / 30, blur=0.15)
+def test_a_long_experiment_changes_only_the_learning_rate_the_blur_and_the_clip():
+    short, long = (jidad.fast_recipe(jidad.models.location_finding(), steps) for steps in (10, 60))
+    assert long == short.replace(learning_rate=0.18 / 60, blur=0.15, clip=4.0)
 
 
 def test_the_first_design_of_the_fast_recipe_depends_on_no_layer():

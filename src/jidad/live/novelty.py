@@ -29,6 +29,7 @@ from jidad.rollouts.scan import simulate
 from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 
 _FALSE_ALARMS = 0.002  # the share of simulated experiments in which some outcome is an outlier
+_STEPS_AT_ONCE = 2**15  # that the networks read, since each takes kilobytes
 _KEPT = 384  # histories whose designs are kept, where there is a predictor
 
 
@@ -160,5 +161,6 @@ def _measure(networks: Networks, thetas: Theta, histories: History) -> tuple[Arr
         given = jax.vmap(networks.reader.summarise)(memories), history.designs, memories.previous
         return pairs, jax.vmap(predictor.surprise)(*given, history.outcomes)
 
-    pairs, surprises = jax.vmap(one)(thetas, histories)
+    at_once = max(1, _STEPS_AT_ONCE // task.horizon)
+    pairs, surprises = jax.lax.map(lambda row: one(*row), (thetas, histories), batch_size=at_once)
     return jnp.moveaxis(pairs, 0, -1), surprises

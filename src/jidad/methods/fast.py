@@ -39,10 +39,11 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
         batch=next((size for size in (128, 64) if size * horizon <= _MOST_STEPS), 32),
         optimiser="soap",
         # A change to the weights acts at every step of a rollout, so long ones need a lower rate.
-        learning_rate=min(3e-3 if wide else 5e-3, 0.09 / horizon),
+        learning_rate=min(3e-3 if wide else 5e-3, 0.18 / horizon),
         free_first=True,
         patient=True,
         blur=min(0.005 * horizon, 0.15),  # the longer the experiment, the more refining can pay
+        clip=max(120 / horizon, 4.0),  # and the more chaotic its gradient is
     )
 
 

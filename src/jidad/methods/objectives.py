@@ -19,7 +19,7 @@ from jidad.networks import Networks, RandomPolicy
 from jidad.problem.history import History, Theta
 from jidad.problem.problem import Problem
 from jidad.problem.simulators import Environment
-from jidad.rollouts.experimenters import Continuing, Experimenter
+from jidad.rollouts.experimenters import Clipping, Continuing, Experimenter
 from jidad.rollouts.scan import Trajectory, trajectory
 from jidad.runtime.sharding import split_over
 
@@ -106,6 +106,7 @@ class Objective:
         policy = RandomPolicy(task) if self.random_designs else networks.policy
         gradient = Gradient() if self.random_designs else self.gradient
         hands = gradient.experimenters(len(keys), fraction, self._warms and warming)
+        hands = Clipping(hands, most) if (most := self.settings.recipe.clip) else hands
 
         def one(key: PRNGKeyArray, hands: Experimenter) -> Trajectory:
             theta = prefix and prefix.draw(jax.random.fold_in(key, 2**30))

@@ -1,6 +1,7 @@
 """Recipes: the networks' sizes and the optimiser's settings, as data."""
 
 import dataclasses
+import math
 from typing import Any, Literal
 
 import msgspec
@@ -76,6 +77,8 @@ class Recipe:
         hasty: whether a CPU compiles the step in half the time, and runs it a seventh slower.
         blur: noise that is added to the posterior's target early in training, as a share of its
             typical error. Nothing can then be refined far until all is known roughly.
+        clip: the most that one experiment's gradient for a design may be, in multiples of the
+            batch's typical one; or 0 for no limit.
 
     Example:
         >>> jidad.Recipe().replace(batch=256, learning_rate=2e-3).batch
@@ -113,6 +116,7 @@ class Recipe:
     replicas: int = 1
     hasty: bool = False
     blur: float = 0.0
+    clip: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("embedding", "components", "proposals", "starts", "inner_steps", "replicas"):
@@ -123,6 +127,8 @@ class Recipe:
         for name in (*shares, "blur"):
             if not 0 <= getattr(self, name) <= 1:
                 raise JidadError(f"{name} must be between 0 and 1; got {getattr(self, name)}.")
+        if not (self.clip == 0 or 1 <= self.clip < math.inf):
+            raise JidadError(f"clip must be 0, or a finite number from 1 up; got {self.clip}.")
         if not self.learning_rate > 0:
             raise JidadError(f"learning_rate must be positive; got {self.learning_rate}.")
 

@@ -1,8 +1,8 @@
 """Who carries out a policy's designs, and how faithfully.
 
 A rollout asks its experimenter for each design, and hands it each outcome. The first three here
-choose as the policy does. Each of the others wraps an experimenter, and departs from it in one way
-that real experiments do. They are trees of arrays, so a batch of them is a `vmap`.
+choose as the policy does. Each of the others wraps an experimenter, and departs from it in one way,
+mostly as real experiments do. They are trees of arrays, so a batch of them is a `vmap`.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jidad.networks import Memory
 from jidad.problem.history import History, Theta
 from jidad.problem.spaces import DesignSpace
+from jidad.rollouts.clipping import clip_outliers
 
 
 class Chooser(Protocol):
@@ -99,6 +100,18 @@ class _Wrapper(Experimenter):
 
     def read(self, step: Array, outcome: Array) -> tuple[Array, Array]:
         return self.inner.read(step, outcome)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Clipping(_Wrapper):
+    """Changes no design, but passes back at `most` so many times the batch's typical gradient."""
+
+    most: float = dataclasses.field(metadata={"static": True})
+
+    def choose(self, turn: Turn) -> Decision:
+        asked = self.inner.choose(turn)
+        return asked._replace(design=clip_outliers(asked.design, self.most))
 
 
 @jax.tree_util.register_dataclass
