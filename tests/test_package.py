@@ -139,6 +139,33 @@ def test_an_unfinished_run_of_format_2_resumes_to_where_it_would_have_gone(
     assert live.ask() == pytest.approx(expected["second"], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*is only 12% trained")
+@pytest.mark.parametrize(
+    "name", ["run-3", *(pytest.param(name, marks=slow) for name in ("contest-3", "unfinished-3"))]
+)
+def test_a_run_of_format_3_still_gives_its_designs_and_its_posterior(name):
+    """A greedy run's belief, a belief that won a contest, and the network of a contest under way.
+
+    A search ends among designs that are almost equally good, so rounding can move it a little.
+    """
+    expected = json.loads((RELEASED / f"{name}.json").read_text())
+    live = jidad.load(RELEASED / name).start(known=expected["known"])
+    for design, outcome in expected["steps"]:
+        assert live.ask() == pytest.approx(design, abs=0.1)
+        live.tell(outcome, design)
+    assert live.posterior().mean() == pytest.approx(expected["mean"], abs=0.01)
+
+
+@slow
+def test_an_unfinished_contest_of_format_3_resumes_to_where_it_would_have_gone(tmp_path):
+    folder = shutil.copytree(RELEASED / "unfinished-3", tmp_path / "run")
+    run = jidad.train(originals.quiz, out=folder, resume=True, progress=False, **originals.CONTEST)
+    whole = jidad.load(RELEASED / "contest-3")
+    assert run.schedule == whole.schedule
+    for ours, theirs in zip(*(r._record.standings.scores for r in (run, whole)), strict=True):
+        assert ours.mean == pytest.approx(theirs.mean, abs=theirs.error)
+
+
 def test_a_replanned_run_of_format_2_still_serves_its_history_alone():
     expected = json.loads((RELEASED / "replanned-2.json").read_text())
     run = jidad.load(RELEASED / "replanned-2")

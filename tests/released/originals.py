@@ -1,4 +1,4 @@
-"""The models and settings that the stored runs of format 2 were trained with. Do not edit them."""
+"""The models and settings that the stored runs of formats 2 and 3 were trained with. Do not edit them."""
 
 import jax
 import numpy as np
@@ -32,3 +32,5 @@ decay = jidad.BlackBox(
     design_space=jidad.Box(0.0, 4.0),
 )
 DECAY = {"horizon": 2, "steps": 40, "simulations": 400, "recipe": TINY}
+
+CONTEST = {"horizon": 10, "steps": 300, "target": ["skill"]}  # of the quiz
