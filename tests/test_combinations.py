@@ -115,10 +115,12 @@ def named(features):
 
 
 CASES = list(map(frozenset, covering()))
-# A black box replans by a learnt likelihood, which takes long to compile.
-QUICK = [case - {"black box"} if "replanning" in case else case for case in CASES]
-SLOW = {*CASES, *(case - {"black box"} for case in CASES)} - set(QUICK)
-SLOW = sorted(SLOW, key=named)
+# Replanning compiles a second step, and for a black box a contest too.
+QUICK = [case for case in CASES if "replanning" not in case]
+SLOW = sorted({*CASES, *(case - {"black box"} for case in CASES)} - set(QUICK), key=named)
+every_case = pytest.mark.parametrize(
+    "features", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)], ids=named
+)
 STEPS = [(1.0, 1.4), (0.5, None), (0.25, f"<{LIMIT}")]
 
 
@@ -127,11 +129,7 @@ def test_the_cases_cover_every_pair():
 
 
 @pytest.mark.filterwarnings("ignore:.*(unlike|outlier):UserWarning")
-@pytest.mark.parametrize(
-    "features",
-    [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)],
-    ids=named,
-)
+@every_case
 def test_features_that_combine_give_the_exact_posterior(features, tmp_path):
     run, steps = trained(features)[0], STEPS
     run.save(tmp_path / "run")
@@ -157,7 +155,7 @@ def test_features_that_combine_give_the_exact_posterior(features, tmp_path):
         assert posterior.sd()["calm.a"] == pytest.approx(sd, rel=0.4)
 
 
-@pytest.mark.parametrize("features", QUICK, ids=named)
+@every_case
 def test_a_problem_offers_what_the_table_says(features):
     problem = trained(features)[0]._contents.problem_for(actions.INFER)
     withheld = set().union(*(WITHHELD[name] for name in features - set(ACTIONS)))

@@ -56,6 +56,7 @@ def test_an_experiment_is_recorded_stopped_resumed_and_read(jidad_says, saved, r
     assert Path("p.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_compare_gives_a_table_a_verdict_and_a_figure(jidad_says, monkeypatch):
     from toys import TINY
 

@@ -186,7 +186,16 @@ def test_the_first_plan_contrasts_designs_where_state_is_hidden(degree, best):
 
 
 @pytest.mark.slow
-def test_a_policy_that_is_stuck_below_random_designs_says_so(monkeypatch):
+@pytest.mark.parametrize("stateful", [False, True])
+def test_a_policy_that_is_stuck_below_random_designs_says_so(monkeypatch, stateful):
+    model = dataclasses.replace(bump, log_likelihood=None)
+    if stateful:  # it has no contest, so a posterior that has practised on schedules is the judge
+        model = jidad.StatefulModel(
+            prior=bump.prior,
+            initial_state=lambda key, theta: 0.3 * jax.random.normal(key),
+            simulate=lambda key, theta, x, base: (bump.simulate(key, theta, x) + base, base),
+            design_space=bump.design_space,
+        )
     monkeypatch.setattr("jidad.training.stepper.first_plan", lambda *_: np.full(3, -9.0, "f"))
     with pytest.warns(jidad.JidadWarning, match="no better than random"):
-        train(dataclasses.replace(bump, log_likelihood=None), steps=400)
+        train(model, steps=400)

@@ -53,6 +53,7 @@ def test_a_program_that_calls_out_of_xla_is_not_run_on_threads(function, safe):
     assert runs_on_threads(jax.jit(function).lower(np.ones((9, 3, 3), "f")).compile()) == safe
 
 
+@pytest.mark.slow
 def test_replicas_learn_and_repeat_exactly_whatever_the_pace(monkeypatch):
     def train(**options):
         return jidad.train(bump, 2, recipe=TWINS, progress=False, **options)

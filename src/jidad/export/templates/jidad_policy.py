@@ -34,9 +34,7 @@ from jidad.bench.faults import (
 from jidad.bench.values import design_values, known_values, outcome_values
 from jidad.errors import warn
 
-_KEPT = (
-    16  # a state may be large, so we keep the latest 16, and one in 16 before them
-)
+_KEPT = 16  # a state may be large, so we keep the latest 16, and one in 16 before them
 
 
 class Policy:
