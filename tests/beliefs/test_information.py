@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from jidad.beliefs.information import grouped, information
-from jidad.emulation.likelihood import Foresight, favoured
+from jidad.emulation.likelihood import Predictive, favoured
 
 EVEN = stats.norm.ppf((np.arange(512) + 0.5) / 512).astype("f")
 
@@ -18,14 +18,14 @@ def simulated(means, count=256):
     favour, chosen = jax.jit(favoured, static_argnums=1)(means[None, None], count)
     noise = stats.norm.ppf((np.arange(count) * 0.618034 + 0.3) % 1)
     outcomes = means[chosen[0]] + noise
-    return Foresight.simulated(
+    return Predictive.simulated(
         stats.norm.logpdf(outcomes[:, None], means)[None].astype("f"), favour
     )
 
 
 def test_yes_or_no_gives_the_entropy_less_the_noise():
     yes = np.array([0.1, 0.9], "f")
-    gain = information(Foresight(np.log([[yes, 1 - yes]])), None)
+    gain = information(Predictive(np.log([[yes, 1 - yes]])), None)
     assert gain[0] == pytest.approx(math.log(2) - stats.entropy([0.1, 0.9]), abs=1e-5)
 
 

@@ -50,11 +50,11 @@ def test_the_designs_are_nearly_the_best_there_are(played):
 
 def test_a_whole_history_gives_the_same_posterior_and_the_judge_its_information(played):
     policy, path, mean, covariance = played
-    evidence = sampling.Evidence(path.history, np.int32(HORIZON), None)
+    observed = sampling.Observed(path.history, np.int32(HORIZON), None)
     z = policy.task.coordinates.encode(path.theta)
 
     def both(likelihood):
-        return sampling.closed_in(likelihood, evidence), judging.marks(likelihood, evidence, z, z)
+        return sampling.closed_in(likelihood, observed), judging.marks(likelihood, observed, z, z)
 
     drawn, marks = jax.jit(both)(policy.belief_likelihood)
     assert_exact(policy, drawn.z, drawn.log_weights, mean, covariance)

@@ -1,4 +1,4 @@
-"""The models and settings that the stored runs of formats 2 and 3 were trained with. Do not edit them."""
+"""The models and settings of the stored runs of formats 2 and 3. Do not edit them."""
 
 import jax
 import numpy as np

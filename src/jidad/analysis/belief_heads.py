@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jidad.analysis.conditioning import assembled
 from jidad.beliefs.judging import summarised
-from jidad.beliefs.sampling import Evidence, closed_in
+from jidad.beliefs.sampling import Observed, closed_in
 from jidad.emulation.gaussians import Gaussians
 from jidad.emulation.likelihood import Likelihood
 from jidad.emulation.prior import DRAWS
@@ -40,9 +40,9 @@ class BeliefHead:
 AnyHead = Head | BeliefHead
 
 
-def evidence_of(likelihood: Likelihood, history: History, steps: Any, known: Theta) -> Evidence:
+def observed_of(likelihood: Likelihood, history: History, steps: Any, known: Theta) -> Observed:
     task = likelihood.task
-    return Evidence(history, steps, task.known.encode(known) if task.known else None)
+    return Observed(history, steps, task.known.encode(known) if task.known else None)
 
 
 def as_mixture(gaussians: Gaussians, coordinates: Coordinates) -> Mixture:
@@ -60,7 +60,7 @@ def as_mixture(gaussians: Gaussians, coordinates: Coordinates) -> Mixture:
 
 def _posterior(head: BeliefHead, history: History, steps: Array, known: Theta) -> Mixture:
     likelihood, about = head.likelihood, head.target.coordinates
-    drawn = closed_in(likelihood, evidence_of(likelihood, history, steps, known), 2 * DRAWS)
+    drawn = closed_in(likelihood, observed_of(likelihood, history, steps, known), 2 * DRAWS)
     decode = likelihood.task.coordinates.decode
     z = jax.vmap(lambda z: head.target.encode(completed(decode(z), known)), 1, 1)(drawn.z)
     return as_mixture(summarised(z, drawn.log_weights, about.categories, 6), about)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jidad.analysis.belief_heads import as_mixture, evidence_of
+from jidad.analysis.belief_heads import as_mixture, observed_of
 from jidad.analysis.marginals import JointDraws
 from jidad.analysis.proposals import defensive_log_ratios, defensive_sample
 from jidad.beliefs import sampling
@@ -168,7 +168,7 @@ def weighted_draws(
     if how.proposal == "belief":
         if problem.target.derived and not isinstance(problem.target, Derived):
             likelihood, own = _likelihood(networks), problem.target.coordinates
-            aimed = likelihood.aim(z.T, evidence_of(likelihood, *evidence).known).T
+            aimed = likelihood.aim(z.T, observed_of(likelihood, *evidence).known).T
             drawn.append(Weighted(jax.vmap(own.decode)(aimed), log_weights))
         return drawn
     from_theta = isinstance(problem.target, Derived) or (
@@ -250,7 +250,7 @@ def _likelihood(networks: Networks) -> Likelihood:
 def _closed_in(networks: Networks, evidence: Evidence) -> Mixture:
     """A proposal that covers the posterior, by the run's likelihood."""
     likelihood = _likelihood(networks)
-    source = sampling.closed_in(likelihood, evidence_of(likelihood, *evidence)).following
+    source = sampling.closed_in(likelihood, observed_of(likelihood, *evidence)).following
     return as_mixture(source, likelihood.task.coordinates)
 
 
@@ -259,7 +259,7 @@ def _log_priors(how: Inference, networks: Networks, evidence: Evidence, z: Zs) -
     if "density" in how.problem.offers:
         return how.problem.task.coordinates.log_priors(how.problem.model, z)
     likelihood = _likelihood(networks)
-    return likelihood.prior.log_probs(z.T, evidence_of(likelihood, *evidence).known)
+    return likelihood.prior.log_probs(z.T, observed_of(likelihood, *evidence).known)
 
 
 def _learnt(
@@ -304,7 +304,7 @@ def _log_factors(how: Inference, networks: Networks, evidence: Evidence, z: Zs) 
         return log_likelihoods(how.problem.likelihood, history, thetas, known, steps)
     if how.weight == "learnt":
         likelihood = _likelihood(networks)
-        fits = sampling.log_likelihoods(likelihood, evidence_of(likelihood, *evidence), z.T)
+        fits = sampling.log_likelihoods(likelihood, observed_of(likelihood, *evidence), z.T)
         return likelihood.power * fits
     head = networks.heads[0]
     assert head.critic is not None

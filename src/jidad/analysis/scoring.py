@@ -32,7 +32,7 @@ from jidad.runtime.compiling import UNSPLIT, WIDE_VECTORS, Jitted, jit
 from jidad.runtime.sharding import replicate
 from jidad.runtime.threads import in_parts
 
-_Block = tuple[PRNGKeyArray, tuple[Any, ...]]  # `contrast`'s key, and its arguments from theta on
+_Arguments = tuple[PRNGKeyArray, tuple[Any, ...]]  # `contrast`'s key, and those from theta on
 
 _contrast = jit(contrast, static_argnames="how", options=WIDE_VECTORS)
 
@@ -109,7 +109,7 @@ class Scoring:
     def terms(self, key: PRNGKeyArray, how: Contrast, head: AnyHead | None, cases: Cases) -> Terms:
         (sample, histories, count, selected), exact = cases, how.score is by_likelihood
 
-        def block(start: int) -> _Block:
+        def block(start: int) -> _Arguments:
             # A last block that is short is filled with repeats, whose scores are dropped.
             rows = np.arange(start, start + self._size) % len(sample.history.designs)
             theta, history = jax.tree.map(lambda leaf, rows=rows: leaf[rows], sample[:2])
@@ -145,7 +145,7 @@ class Scoring:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self._blocks)
 
 
-def _across_cores(how: Contrast, blocks: list[_Block]) -> list[Terms]:
+def _across_cores(how: Contrast, blocks: list[_Arguments]) -> list[Terms]:
     """Gives each core whole blocks. If they shared every loop, they would wait for each other."""
     return in_parts(_on_one_core(dataclasses.replace(how, one_core=True)), blocks)
 

@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jidad.emulation.gaussians import Draws, moments, split
-from jidad.emulation.likelihood import Foresight, levelled
+from jidad.emulation.likelihood import Predictive, levelled
 
 Groups = Float[Array, "groups draws"]
 
 
-def information(foresight: Foresight, groups: Groups | None) -> Float[Array, " designs"]:
+def information(predictive: Predictive, groups: Groups | None) -> Float[Array, " designs"]:
     """The mean divergence of the posterior after an outcome from the belief before it, in nats.
 
     With `groups`, which come from `grouped`, it is that of the target alone.
     """
-    logs, log_measure = foresight
+    logs, log_measure = predictive
     count, (most, relative) = logs.shape[-1], levelled(logs)
     weights = jnp.exp(relative)
     totals = weights.sum(axis=-1)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jidad.beliefs.sampling import Evidence, closed_in, weighed
+from jidad.beliefs.sampling import Observed, closed_in, weighed
 from jidad.emulation.gaussians import Draws, Gaussians, Weights, fit_gaussians, tempered
 from jidad.emulation.likelihood import Likelihood
 
@@ -32,17 +32,17 @@ class Marks(NamedTuple):
     spread: Array
 
 
-def marks(likelihood: Likelihood, evidence: Evidence, z: Array, target: Array) -> Marks:
+def marks(likelihood: Likelihood, observed: Observed, z: Array, target: Array) -> Marks:
     """Those of an experiment whose true parameters and target these were."""
-    prior, drawn = likelihood.prior, closed_in(likelihood, evidence)
-    truth, weights = weighed(likelihood, evidence, drawn.source, z[:, None]), drawn.log_weights
+    prior, drawn = likelihood.prior, closed_in(likelihood, observed)
+    truth, weights = weighed(likelihood, observed, drawn.source, z[:, None]), drawn.log_weights
     # With the truth among the draws, a mode that they missed cannot count as information.
     log_mass = jax.nn.logsumexp(jnp.append(weights, truth.log_weights)) - math.log(len(weights) + 1)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), drawn[:3], truth[:3])
     ratios = both[1] + drawn.source.log_probs(both[0]) - prior.whole().log_probs(both[0]) - log_mass
     weights, gains = jax.nn.softmax(weights), ratios
     if likelihood.task.aim is not None:
-        aimed = likelihood.aim(drawn.z, evidence.known)
+        aimed = likelihood.aim(drawn.z, observed.known)
         fit = summarised(aimed, drawn.log_weights, prior.target.categories, 4)
         aimed = jnp.hstack([aimed, target[:, None]])
         gains = fit.log_probs(aimed) - prior.target().log_probs(aimed)

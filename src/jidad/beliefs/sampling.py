@@ -17,7 +17,7 @@ _MOST_ROUNDS = 24
 _ENOUGH = 0.3  # of the draws, for their effective number
 
 
-class Evidence(NamedTuple):
+class Observed(NamedTuple):
     """The first `steps` rows of a history, and the known parameters as z."""
 
     history: History
@@ -35,8 +35,8 @@ class Weighed(NamedTuple):
     following: Gaussians  # where it would be best to draw next
 
 
-def log_likelihoods(likelihood: Likelihood, evidence: Evidence, z: Draws) -> Weights:
-    history, steps, known = evidence
+def log_likelihoods(likelihood: Likelihood, observed: Observed, z: Draws) -> Weights:
+    history, steps, known = observed
 
     def some(z: Draws) -> Weights:
         draws = likelihood.embed(z, known)
@@ -54,13 +54,13 @@ def log_likelihoods(likelihood: Likelihood, evidence: Evidence, z: Draws) -> Wei
     return jax.lax.map(some, parts.swapaxes(0, 1)).ravel()[:count]
 
 
-def weighed(likelihood: Likelihood, evidence: Evidence, source: Gaussians, z: Draws) -> Weighed:
-    fits = log_likelihoods(likelihood, evidence, z)
-    ratios = likelihood.prior.log_probs(z, evidence.known) - source.log_probs(z)
+def weighed(likelihood: Likelihood, observed: Observed, source: Gaussians, z: Draws) -> Weighed:
+    fits = log_likelihoods(likelihood, observed, z)
+    ratios = likelihood.prior.log_probs(z, observed.known) - source.log_probs(z)
     return Weighed(z, ratios + likelihood.power * fits, fits, source, source)
 
 
-def closed_in(likelihood: Likelihood, evidence: Evidence, count: int = DRAWS) -> Weighed:
+def closed_in(likelihood: Likelihood, observed: Observed, count: int = DRAWS) -> Weighed:
     """Draws that begin as the prior's, and are made again until enough of them carry weight.
 
     Each round follows the weights only as far as some dozens of draws can show the way.
@@ -69,7 +69,7 @@ def closed_in(likelihood: Likelihood, evidence: Evidence, count: int = DRAWS) ->
     def again(carry: tuple[Array, Array, Weighed]) -> tuple[Array, Array, Weighed]:
         index, settled, source = carry[0], carry[1], carry[2].following
         z = source.sample(likelihood.prior.stretch(index, count))
-        drawn = weighed(likelihood, evidence, source, z)
+        drawn = weighed(likelihood, observed, source, z)
         fit, power = around(likelihood, z, drawn.log_weights)
         settled += (power == 1) + 3 * (sample_size(drawn.log_weights) > _ENOUGH * count)
         return index + 1, settled, drawn._replace(following=proposal(likelihood, fit))

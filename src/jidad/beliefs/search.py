@@ -64,7 +64,7 @@ class Search(nnx.Module):
                 groups = grouped(target, task.aim.coordinates.categories)
             noise = self.noise[step % len(self.noise[...]), ..., :outcomes]
             return lambda designs: _finite(
-                information(likelihood.foresee(draws, designs, noise), groups)
+                information(likelihood.predictive(draws, designs, noise), groups)
             )
 
         designs = self.designs[step % len(self.designs[...])]

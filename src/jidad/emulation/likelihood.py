@@ -33,7 +33,7 @@ _FASTEST = 30.0  # radians for each unit of a wave's input
 _TOWER, _HIDDEN = (64, 64), (32, 16)
 
 
-class Foresight(NamedTuple):
+class Predictive(NamedTuple):
     """Outcomes that may follow each design.
 
     Attributes:
@@ -45,10 +45,10 @@ class Foresight(NamedTuple):
     log_measure: Float[Array, "designs outcomes"] | float = 0.0
 
     @staticmethod
-    def simulated(logs: Array, favour: Float[Array, "designs draws"]) -> "Foresight":
+    def simulated(logs: Array, favour: Float[Array, "designs draws"]) -> "Predictive":
         """For outcomes that were simulated from draws which had these odds of being chosen."""
         most, relative = levelled(logs)
-        return Foresight(logs, -most - jnp.log(jnp.matvec(jnp.exp(relative), favour)))
+        return Predictive(logs, -most - jnp.log(jnp.matvec(jnp.exp(relative), favour)))
 
 
 def levelled(logs: Array) -> tuple[Array, Array]:
@@ -90,9 +90,9 @@ class Likelihood(nnx.Module, abc.ABC):
         """Each row's log-likelihood, up to a term that is the same for all draws; 0 if lost."""
 
     @abc.abstractmethod
-    def foresee(
+    def predictive(
         self, draws: Embedding, designs: Array, noise: Float[Array, "2 elements outcomes"]
-    ) -> Foresight:
+    ) -> Predictive:
         """The outcomes that each design may have: all, or some that are simulated with noise."""
 
     @abc.abstractmethod
@@ -174,23 +174,23 @@ class LearntLikelihood(Likelihood):
         settings = self.settings(draws, self.read(rows.designs)[..., None])
         return self.readings.log_probs(settings, outcomes[..., None, None])[:, 0]
 
-    def foresee(self, draws: Embedding, designs: Array, noise: Array) -> Foresight:
+    def predictive(self, draws: Embedding, designs: Array, noise: Array) -> Predictive:
         # A product lays the draws out afresh. They were gathered, and would be read with a stride.
         draws = jnp.matmul(np.eye(len(draws), dtype=np.float32), draws, precision="highest")
         readings, settings = self.readings, self.settings(draws, self.read(designs)[..., None])
         if (listed := every_outcome(self.task)) is not None:
-            return Foresight(readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]))
+            return Predictive(readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]))
         favour, chosen = favoured(readings.centres(settings)[:, :, 0], noise.shape[-1])
         chosen += np.arange(len(designs), dtype=np.int32)[:, None] * draws.shape[1]
         few = settings.reshape(*settings.shape[:2], -1)[:, :, chosen]
         outcomes = readings.sample(few[..., None, :], noise[:, :, None, None]).swapaxes(-1, -2)
         if len(outcomes) > 1:
-            return Foresight.simulated(readings.log_probs(settings, outcomes), favour)
+            return Predictive.simulated(readings.log_probs(settings, outcomes), favour)
         # For one number, a grid has none of the noise of simulation, wherever it is fine enough.
         grid, measure, fine = readings.grid(settings, noise.shape[-1])
         logs = readings.log_probs(settings, jnp.where(fine, grid, outcomes))
-        otherwise = Foresight.simulated(logs, favour).log_measure
-        return Foresight(logs, jnp.where(fine[0, ..., 0], jnp.log(measure + 1e-20), otherwise))
+        otherwise = Predictive.simulated(logs, favour).log_measure
+        return Predictive(logs, jnp.where(fine[0, ..., 0], jnp.log(measure + 1e-20), otherwise))
 
     def aim(self, z: Draws, known: Array | None) -> Draws:
         if self.target is None:

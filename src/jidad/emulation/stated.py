@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.emulation.gaussians import IMPOSSIBLE, Draws
-from jidad.emulation.likelihood import Embedding, Foresight, Likelihood, favoured
+from jidad.emulation.likelihood import Embedding, Likelihood, Predictive, favoured
 from jidad.emulation.prior import LearntPrior
 from jidad.emulation.readings import every_outcome
 from jidad.problem.history import History, Theta, completed
@@ -36,12 +36,12 @@ class StatedLikelihood(Likelihood):
 
         return jax.vmap(one)(*rows)
 
-    def foresee(self, draws: Embedding, designs: Array, noise: Array) -> Foresight:
+    def predictive(self, draws: Embedding, designs: Array, noise: Array) -> Predictive:
         task, thetas = self.task, self._thetas(draws)
         fits = jax.vmap(lambda design, y: self._fits(thetas, design, y), (None, 0))
         if (listed := every_outcome(task)) is not None:
             outcomes = jnp.asarray(listed.T.reshape(-1, *task.outcome_shape))
-            return Foresight(jax.vmap(fits, (0, None))(designs, outcomes))
+            return Predictive(jax.vmap(fits, (0, None))(designs, outcomes))
         bits = jax.lax.bitcast_convert_type(noise[0, 0], jnp.uint32)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), bits)
 
@@ -58,7 +58,7 @@ class StatedLikelihood(Likelihood):
             return fits(design, jax.vmap(simulate, (0, 0, None))(keys, few, design))
 
         favour, chosen = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
-        return Foresight.simulated(jax.vmap(logs)(designs, chosen), favour)
+        return Predictive.simulated(jax.vmap(logs)(designs, chosen), favour)
 
     def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:
         keys, task = jax.random.split(jax.random.key(0), len(weights)), self.task

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jidad.analysis.belief_heads import evidence_of
+from jidad.analysis.belief_heads import observed_of
 from jidad.analysis.estimates import mean_and_error
 from jidad.beliefs import judging
 from jidad.emulation.likelihood import LearntLikelihood
@@ -96,9 +96,9 @@ def _judge(problem: Problem) -> Any:
     def judge(likelihood: LearntLikelihood, thetas: Theta, histories: History) -> Array:
         def one(row: tuple[Theta, History]) -> Array:
             theta, history = row
-            evidence = evidence_of(likelihood, history, jnp.int32(len(history.designs)), theta)
+            observed = observed_of(likelihood, history, jnp.int32(len(history.designs)), theta)
             truths = problem.task.coordinates.encode(theta), problem.target.encode(theta)
-            return jnp.stack(judging.marks(likelihood, evidence, *truths))
+            return jnp.stack(judging.marks(likelihood, observed, *truths))
 
         return jax.lax.map(one, (thetas, histories)).T
 
