@@ -372,6 +372,7 @@ def rewritten(page: str) -> str:
     tables |= {name: by_seed(name) for name in ("simulators", "questions")}
     tables |= {"time": against_time(), "seeds": five_seeds()}
     tables["suite"] = suite.rows(list(suite.PROBLEMS), (1, 2, 3), quick=False)
+    tables["suite_checks"] = suite.check_rows(list(suite.PROBLEMS), (1, 2, 3), quick=False)
     for rows in (own, coverage, single_count, speed, deployment, pytorch, pyro, growth, hardware):
         tables[rows.__name__] = rows()
     tables |= {

@@ -9,6 +9,7 @@ own, so that its budget includes compilation, and a run that has a record is not
 
 import dataclasses
 import functools
+import itertools
 import math
 import multiprocessing
 import re
@@ -187,6 +188,22 @@ def rows(names: Sequence[str], seeds: Sequence[int], quick: bool) -> Iterator[li
         ]
 
 
+def check_rows(names: Sequence[str], seeds: Sequence[int], quick: bool) -> Iterator[list[Any]]:
+    """The checks of the posteriors, as a table. Coverage is its range over the parameters."""
+    yield ["Problem", "Seed", "Check", "Experiments", "Result"]
+    for name, seed in itertools.product(names, seeds):
+        record = read_record(record_name(name, seed, quick)) or {}
+        for designs in ("own", "random") if (coverage := record.get("coverage")) else ():
+            shares, count = coverage[designs].values(), coverage["count"]
+            ends = " to ".join(dict.fromkeys(f"{end:.1%}" for end in (min(shares), max(shares))))
+            result = f"{ends} ± {math.sqrt(0.09 / count):.1%}"
+            yield [name, seed, f"Coverage, {designs} designs", f"{count:,}", result]
+        errors = record.get("errors", {})
+        for column, (mean, error, median) in errors.get("squared", {}).items():
+            result = f"{mean:.2e} ± {error:.1e}; median {median:.1e}"
+            yield [name, seed, f"Squared error of {column}", f"{errors['count']:,}", result]
+
+
 def worst_case(names: Sequence[str], seeds: Sequence[int], quick: bool) -> str:
     """The run that is furthest below its reference, in units of its problem's slack."""
     leads = [(name, record["lead"][0]) for name in names for record in records(name, seeds, quick)]
@@ -231,10 +248,11 @@ def main(
     with ProcessPoolExecutor(1 + quick, context, max_tasks_per_child=1) as pool:
         for job in [pool.submit(measure, *job) for job in jobs]:
             job.result()
-    table = [list(map(str, row)) for row in rows(names, seeds or [1], quick)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for row in table:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)))
+    for make in (rows, check_rows) if coverage or errors else (rows,):
+        table = [list(map(str, row)) for row in make(names, seeds or [1], quick)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for row in table:
+            print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)))
     print(worst_case(names, seeds or [1], quick))
 
 
