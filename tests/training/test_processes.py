@@ -41,7 +41,8 @@ def finish(process, status=0):
 
 def saved_steps(folder):
     path = folder / "run.json"
-    return json.loads(path.read_text())["progress"]["curve"][-1][0] if path.exists() else 0
+    curve = json.loads(path.read_text())["progress"]["curve"] if path.exists() else []
+    return curve[-1][0] if curve else 0  # on a slow machine, a checkpoint precedes the first step
 
 
 def wait_for(condition, process):
