@@ -190,6 +190,8 @@ def test_the_first_plan_contrasts_designs_where_state_is_hidden(degree, best):
 def test_a_policy_that_is_stuck_below_random_designs_says_so(monkeypatch, stateful):
     model = dataclasses.replace(bump, log_likelihood=None)
     if stateful:  # it has no contest, so a posterior that has practised on schedules is the judge
+        held = lambda frozen, design: jax.lax.stop_gradient(design)  # noqa: E731
+        monkeypatch.setattr("jidad.rollouts.experimenters._unless", held)  # or it may get free
         model = jidad.StatefulModel(
             prior=bump.prior,
             initial_state=lambda key, theta: 0.3 * jax.random.normal(key),
