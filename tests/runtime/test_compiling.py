@@ -1,4 +1,6 @@
 import functools
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from jidad.runtime import compiling
 from jidad.runtime.compiling import QUICK_TO_COMPILE, WIDE_VECTORS, accepted, step_options
 
+USES_JIT = re.compile(r"(?<!`)(jax|nnx)\.jit\b")
 UNKNOWN = {"xla_no_such_option": 1}
 
 
@@ -51,3 +54,14 @@ def test_the_platform_at_first_use_decides(monkeypatch, platform):
     given = compiling.jit(print, options=WIDE_VECTORS)
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
     assert given() == expected and bool(step_options(64)) == (platform == "cpu")
+
+
+def test_no_program_is_compiled_without_the_workaround():
+    package = Path(compiling.__file__).parents[1]
+    users = {path.name for path in package.rglob("*.py") if USES_JIT.search(path.read_text())}
+    assert users == {"compiling.py", "attention.py", "sharding.py"}
+
+
+def test_it_may_be_called_inside_another_program():
+    inner = compiling.jit(lambda x: 2 * x, options=WIDE_VECTORS)
+    assert jax.jit(jax.grad(inner))(1.0) == inner(1.0) == 2

@@ -26,6 +26,7 @@ from jidad.problem.problem import Problem
 from jidad.problem.targets import Derived, Whole
 from jidad.problem.task import Task
 from jidad.rollouts.scan import replay, trajectory
+from jidad.runtime.compiling import jit
 from jidad.runtime.sharding import replicate, split_over
 
 FITTING = Use(
@@ -112,7 +113,7 @@ def refit_for(
     return refit(key, problem, networks, steps) if isinstance(problem.target, Derived) else networks
 
 
-@functools.partial(jax.jit, static_argnames="task")
+@functools.partial(jit, static_argnames="task")
 def _start(key: PRNGKeyArray, head: Head, task: Task) -> ascent.State:
     rngs, reader, posterior = nnx.Rngs(key), head.reader, head.posterior
     if posterior is None:

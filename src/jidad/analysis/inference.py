@@ -164,12 +164,13 @@ def weighted_draws(
     log_weights = jnp.where(
         log_ratios > -jnp.inf, log_ratios + _log_factors(how, networks, evidence, z), -jnp.inf
     )
-    drawn = [Weighted(jax.vmap(coordinates.decode)(z), log_weights)]
+    stated = how.weight is not None and "density" in problem.offers
+    drawn = [_fenced(coordinates, z, log_weights, not stated)]
     if how.proposal == "belief":
         if problem.target.derived and not isinstance(problem.target, Derived):
             likelihood, own = _likelihood(networks), problem.target.coordinates
             aimed = likelihood.aim(z.T, observed_of(likelihood, *evidence).known).T
-            drawn.append(Weighted(jax.vmap(own.decode)(aimed), log_weights))
+            drawn.append(_fenced(own, aimed, drawn[0].log_weights, True))
         return drawn
     from_theta = isinstance(problem.target, Derived) or (
         problem.target.picks and how.weight == "likelihood"
@@ -177,8 +178,16 @@ def weighted_draws(
     for head in (head for head in others if head.posterior is not None and not from_theta):
         own = head.target.coordinates
         z, log_ratios = _learnt(jax.random.fold_in(key, 3), own, _mixture(head, evidence), count)
-        drawn.append(Weighted(jax.vmap(own.decode)(z), log_ratios))
+        drawn.append(_fenced(own, z, log_ratios, True))
     return drawn
+
+
+def _fenced(coordinates: Coordinates, z: Zs, log_weights: Array, needed: bool) -> Weighted:
+    """The draws, with no weight beyond a fence. A prior's own density needs none."""
+    thetas = jax.vmap(coordinates.decode)(z)
+    if needed and coordinates.fences:
+        log_weights = jnp.where(jax.vmap(coordinates.within_fences)(thetas), log_weights, -jnp.inf)
+    return Weighted(thetas, log_weights)
 
 
 draw = jit(weighted_draws, static_argnames=("how", "count"))
@@ -198,14 +207,14 @@ def quantities(problem: Problem, thetas: Theta, known: Theta) -> list[tuple[Coor
     return [(whole, thetas), *problem.target.beyond(whole.typed(thetas), known)]
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(jit, static_argnames="count")
 def sample_learnt(key: PRNGKeyArray, networks: Networks, evidence: Evidence, count: int) -> Theta:
     """Draws from the network's own posterior, which need no weights."""
     z, _ = _mixture(networks.heads[0], evidence).sample(key, count)
     return jax.vmap(networks.policy.task.coordinates.decode)(z)
 
 
-@functools.partial(jax.jit, static_argnames="how")
+@functools.partial(jit, static_argnames="how")
 def log_densities(
     how: Inference, networks: Networks, evidence: Evidence, log_normaliser: Array, thetas: Theta
 ) -> Array:
@@ -216,6 +225,7 @@ def log_densities(
     if how.weight is None:
         densities = _mixture(head, evidence).log_probs(z)
         densities -= jax.vmap(coordinates.log_jacobian)(z)
+        densities -= log_normaliser if coordinates.fences else 0
     elif how.proposal == "belief":
         densities = _log_priors(how, networks, evidence, z) - log_normaliser
         densities += _log_factors(how, networks, evidence, z) - jax.vmap(coordinates.log_jacobian)(

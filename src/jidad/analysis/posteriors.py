@@ -20,6 +20,7 @@ from jidad.networks import Networks
 from jidad.problem.columns import Column
 from jidad.problem.coordinates import Block, Coordinates
 from jidad.problem.history import History, Theta
+from jidad.runtime.compiling import jit
 
 _UNLIKELY = 1e-3  # a network has seen few histories like this from a rival that is less probable
 
@@ -93,7 +94,7 @@ class Posterior:
             count: how many draws.
         """
         require_count("count", count)
-        if self._how.weight is None and not self._conditions:
+        if self._how.weight is None and not (self._conditions or self._coordinates.fences):
             return inference.sample_learnt(key, self._networks, self._evidence, count)
         return _resample(key, self._thetas, self._tables[0].weights, count)
 
@@ -310,7 +311,7 @@ class Posterior:
         return inference.quantities(self._how.problem, thetas, self._evidence.known)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(jit, static_argnames="count")
 def _resample(key: PRNGKeyArray, thetas: Theta, weights: Array, count: int) -> Theta:
     chosen = jax.random.choice(key, len(weights), (count,), p=weights)
     return jax.tree.map(lambda leaf: leaf[chosen], thetas)

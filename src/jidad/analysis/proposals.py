@@ -18,6 +18,7 @@ from jidad.problem.model import BaseModel
 
 _LEARNT, _WIDE, _PRIOR = 0.7, 0.2, 0.1
 _WIDENING = 3.0
+_ALL_SEEN = 16  # values; of more, some may have been too rare for training to meet
 
 
 def defensive_sample(
@@ -48,6 +49,13 @@ def with_wide_copies(mixture: Mixture) -> Mixture:
             mixture,
             log_weights=mixture.log_weights + wide,
             log_precisions=mixture.log_precisions - math.log(_WIDENING),
+            log_odds=_flattened(mixture.log_odds),
         ),
     )
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *copies)
+
+
+def _flattened(log_odds: Array | None) -> Array | None:
+    if log_odds is None or log_odds.shape[1] <= _ALL_SEEN:
+        return log_odds
+    return jax.nn.log_softmax(log_odds / _WIDENING**2, axis=1)

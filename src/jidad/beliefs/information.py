@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jidad.emulation.gaussians import Draws, moments, split
 from jidad.emulation.likelihood import Predictive, levelled
+from jidad.problem.supports import FEW
 
 Groups = Float[Array, "groups draws"]
 
@@ -41,6 +42,9 @@ def grouped(target: Draws, categories: tuple[int, ...]) -> Groups:
     The axes are uncorrelated, so what is learnt along them very nearly adds up.
     """
     real, marks = split(target, categories)
+    if any(many := [count > FEW for count in categories]):  # as good as continuous
+        real = jnp.concatenate([real, target[len(real) + np.flatnonzero(many)]])
+        marks = marks[np.flatnonzero(~np.repeat(many, categories))]
     if not len(real):
         return marks
     mean, _, whitener = moments(real, jnp.full(real.shape[1], 1 / real.shape[1], jnp.float32))

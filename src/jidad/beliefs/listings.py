@@ -12,6 +12,7 @@ from jidad.errors import JidadError
 from jidad.problem.model import JaxModel
 from jidad.problem.spaces import Choice, DesignSpace, Integers, Product
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 
 MOST_OUTCOMES = 1024
 _SIMULATIONS = 2**16  # in which the possible outcomes are looked for
@@ -40,7 +41,7 @@ def list_outcomes(model: JaxModel, task: Task) -> np.ndarray:
     columns = [np.array(column.values) for column in task.outcome_columns]
     if not all(column.size for column in columns):
         keys = jax.random.split(jax.random.key(0), _SIMULATIONS)
-        table = np.asarray(jax.jit(jax.vmap(simulate))(keys))
+        table = np.asarray(jit(jax.vmap(simulate))(keys))
         columns = [c if c.size else values(seen) for c, seen in zip(columns, table.T, strict=True)]
     if math.prod(map(len, columns)) > MOST_OUTCOMES:
         raise TooManyOutcomes(
@@ -58,7 +59,7 @@ def list_designs(space: DesignSpace, count: int) -> np.ndarray:
     even = np.linspace(0, 1, count)[:, None] if size == 1 else _lattice(count, size)
     # The best design is often at an end of its range, or close to one, so shares crowd there.
     shares = np.clip(0.5 - 0.51 * np.cos(np.pi * even), 0, 1).reshape(count, 1, *space.shape)
-    designs = np.asarray(jax.jit(jax.vmap(space.at))(jnp.asarray(shares)))
+    designs = np.asarray(jit(jax.vmap(space.at))(jnp.asarray(shares)))
     return np.unique(designs[:, 0], axis=0)
 
 

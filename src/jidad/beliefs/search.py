@@ -22,6 +22,7 @@ from jidad.emulation.likelihood import Likelihood
 from jidad.emulation.readings import every_outcome
 from jidad.problem.spaces import DesignSpace, Past
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 
 _FEW = 64  # designs, all of which are judged closely
 _MOST_LISTED = 512  # designs, all of which are judged roughly
@@ -97,9 +98,7 @@ def search_for(task: Task) -> Search:
     designs = list_designs(task.design_space, count if search.spread else _FEW)
     designs = designs[np.arange(count) * len(designs) // count]
     if search.spread:  # a simulator may fail right at an end, where a network never goes
-        designs = np.asarray(
-            jax.jit(jax.vmap(functools.partial(_inside, task.design_space)))(designs)
-        )
+        designs = np.asarray(jit(jax.vmap(functools.partial(_inside, task.design_space)))(designs))
     windows = designs.reshape(shape[1], shape[0], *shape[2:]).swapaxes(0, 1)
     search.designs[...] = jnp.asarray(windows, jnp.float32)
     search.steps[...] = jnp.asarray(random.normal(size=search.steps.shape), jnp.float32)

@@ -40,6 +40,7 @@ from jidad.problem.targets import Wanted
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
 from jidad.rollouts.scan import compile_parts, replay, simulate, simulate_in_parts, trajectory
+from jidad.runtime.compiling import jit
 from jidad.runtime.sharding import default_mesh, replicate
 
 
@@ -136,7 +137,7 @@ class _Direct(Source):
         def batch(networks: Any, key: PRNGKeyArray) -> Any:
             return objective.keys(key), objective.simulate(networks, key, conditions)[:2]
 
-        keys, made = jax.jit(batch, out_shardings=key.sharding)(state.networks, key)
+        keys, made = jit(batch, out_shardings=key.sharding)(state.networks, key)
         thetas, (designs, outcomes) = jax.device_get(made)
         sound = np.isfinite(designs).reshape(*designs.shape[:2], -1).all(axis=-1)
         sound = sound.reshape(*sound.shape, *[1] * (outcomes.ndim - 2))
@@ -186,12 +187,12 @@ def _report(simulator: JaxSimulator, horizon: int, doubted: bool, precision: Any
     )
 
 
-@jax.jit
+@jit
 def _experiment(key: PRNGKeyArray, model: JaxModel, policy: Policy, theta: Theta) -> History:
     return trajectory(key, model, policy, policy.task.horizon, theta=theta).history
 
 
-@jax.jit
+@jit
 def _replays(key: PRNGKeyArray, model: JaxModel, thetas: Theta, designs: Array) -> Array:
     keys = jax.random.split(key, len(jax.tree.leaves(thetas)[0]))
     return jax.vmap(lambda key, theta: replay(key, model, theta, designs))(keys, thetas)

@@ -21,6 +21,7 @@ from jidad.problem.problem import Problem
 from jidad.problem.simulators import Environment
 from jidad.rollouts.experimenters import Clipping, Continuing, Experimenter
 from jidad.rollouts.scan import Trajectory, trajectory
+from jidad.runtime.compiling import jit
 from jidad.runtime.sharding import split_over
 
 
@@ -174,4 +175,4 @@ class Objective:
 
 
 _FIT = BOUNDS["barber-agakov"]
-_build = jax.jit(build_networks, static_argnums=(1, 2))
+_build = jit(build_networks, static_argnums=(1, 2))

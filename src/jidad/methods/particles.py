@@ -67,7 +67,7 @@ def _whole_grid(problem: Problem, count: int) -> Particles | None:
     if not listed or model.known or "density" not in problem.offers:
         return None
     z = jnp.asarray(np.indices(sizes).reshape(len(sizes), -1).T, float)
-    thetas = jax.device_get(jax.jit(jax.vmap(coordinates.decode))(z))
+    thetas = jax.device_get(jit(jax.vmap(coordinates.decode))(z))
     log_weights = np.asarray(jit(lambda z: coordinates.log_priors(model, z))(z))
     if "all of theta" in problem.offers:
         return Particles(thetas, log_weights, len(z))

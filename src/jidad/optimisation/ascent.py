@@ -12,6 +12,8 @@ from flax import nnx
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.runtime.compiling import jit
+
 # (networks, key) -> the bound; or a pair: a surrogate whose gradient to follow, and the bound.
 Objective = Callable[..., Array | tuple[Array, Array]]
 
@@ -74,7 +76,7 @@ def init(
     return State(params, rest[0], optimiser.init(params), key, count, level, graph)
 
 
-@functools.partial(jax.jit, static_argnames=("objective", "optimiser"))
+@functools.partial(jit, static_argnames=("objective", "optimiser"))
 def step(
     state: State,
     objective: Objective,

@@ -31,6 +31,7 @@ from jidad.problem.task import Task
 from jidad.runs import actions
 from jidad.runs.exporting import PathLike
 from jidad.runs.run import Run
+from jidad.runtime.compiling import jit
 
 _POINTS = 200  # along a response curve
 _FEW = 16  # designs, between which a line would suggest others
@@ -59,7 +60,7 @@ def search(theta: Theta, history: History, ax: Axes | None = None) -> Axes:
     ax, reach = own_axes(ax), 1.2 * max(abs(sources).max(), abs(path).max(), 1.5)
     line = np.linspace(-reach, reach, 200)
     grid = np.stack(np.meshgrid(line, line), axis=-1)
-    field = jax.jit(jax.vmap(jax.vmap(lambda point: log_signal(theta, point))))(grid)
+    field = jit(jax.vmap(jax.vmap(lambda point: log_signal(theta, point))))(grid)
     image = ax.imshow(field, "Blues", origin="lower", extent=(-reach, reach, -reach, reach), vmax=6)
     ax.figure.colorbar(image, ax=ax, label="Log signal", extend="max")
     ax.plot(*path.T, "o-", color=COLOURS[1], mec="black", ms=12, lw=1, label="Designs, in order")
@@ -288,7 +289,7 @@ def _whole_theta(model: BaseModel, task: Task, given: Theta) -> Theta:
     return theta | task.known.typed(task.known.numbers(given)) if task.known else theta
 
 
-@jax.jit
+@jit
 def _responses(
     model: JaxModel, keys: Array, theta: Theta, grid: Array
 ) -> Float[Array, "key design *outcome"]:

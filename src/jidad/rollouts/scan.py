@@ -118,7 +118,7 @@ def draw_slips(key: PRNGKeyArray, space: DesignSpace, horizon: int, size: Array 
     return size * jax.random.uniform(slip_key, (horizon, 2, *space.shape), minval=-1.0)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "mesh"))
+@functools.partial(jit, static_argnames=("count", "mesh"))
 def simulate(
     key: PRNGKeyArray,
     model: JaxModel,

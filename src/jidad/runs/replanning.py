@@ -37,7 +37,7 @@ from jidad.problem.simulators import Environment
 from jidad.runs import actions, folder, weights
 from jidad.runs.contents import Contents, shapes_of
 from jidad.runs.record import Record
-from jidad.runtime.compiling import step_options
+from jidad.runtime.compiling import jit, step_options
 
 _DRAWS, _FEWEST_DRAWS = 200_000, 1000  # behind the posterior: weighted, and what they must be worth
 _POOL = 2**16  # draws from it
@@ -143,7 +143,7 @@ def _trained(
 
     show(0.0, "compiling")
     advance = advancing(objective, optimiser, step_options(recipe.batch, quick=budget.brief))
-    state = jax.jit(lambda networks: ascent.init(key, networks, optimiser))(networks)
+    state = jit(lambda networks: ascent.init(key, networks, optimiser))(networks)
     for state in fit(advance, state, chunks()):  # noqa: B020
         show(done[-1].fraction if done else 0.0, f"bound {float(state.level):.2f} nats")
     show(1.0, f"bound {float(state.level):.2f} nats")
@@ -153,7 +153,7 @@ def _trained(
 def _reference(
     key: jax.Array, objective: Objective, networks: Networks, conditions: Conditions
 ) -> weights.Arrays:
-    simulate = jax.jit(lambda networks, key: objective.simulate(networks, key, conditions)[:2])
+    simulate = jit(lambda networks, key: objective.simulate(networks, key, conditions)[:2])
     batches = [simulate(networks, key) for key in jax.random.split(key, _REFERENCE_BATCHES)]
     made = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     return weights.flatten("reference", reference_from(networks, *made))

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 # On a CPU that has them, 512-bit vectors save a tenth of a step and a quarter of an evaluation.
 WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -82,21 +83,30 @@ class Jitted:
         self._options, self._made = options, dict[bool, Any]()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self._jitted()(*args, **kwargs)
+        return self.resolved()(*args, **kwargs)
 
-    def trace(self, *args: Any, **kwargs: Any) -> Any:
-        """Traces the function for these arguments."""
-        return self._jitted().trace(*args, **kwargs)
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.resolved(), name)
 
-    def lower(self, *args: Any, **kwargs: Any) -> Any:
-        """Lowers the function for these arguments."""
-        return self._jitted().lower(*args, **kwargs)
+    def resolved(self) -> Any:
+        """The result of `jax.jit` for here and now. Inside another program it has no options."""
+        wanted = _on_cpu() and not _is_tracing()  # `jax.default_device` can change between calls
+        if wanted not in self._made:
+            options = accepted(self._options) if wanted else None
+            self._made[wanted] = self._make(compiler_options=options or None)
+        return self._made[wanted]
 
-    def _jitted(self) -> Any:
-        on_cpu = _on_cpu()  # `jax.default_device` can change it between calls
-        if on_cpu not in self._made:
-            self._made[on_cpu] = self._make(compiler_options=accepted(self._options) or None)
-        return self._made[on_cpu]
+
+def _is_tracing() -> bool:
+    return get_opaque_trace_state() != _untraced()
+
+
+@functools.cache
+def _untraced() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
 
 
 def _on_cpu() -> bool:

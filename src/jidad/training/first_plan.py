@@ -95,7 +95,7 @@ def _screened(
 ) -> np.ndarray:
     """Unconstrained candidates: those of many designs that say most alone, and some of the rest."""
     designs = list_designs(space, _SCREENED)
-    free = jax.jit(jax.vmap(space.unconstrain, (0, None)))(designs.astype("f"), space.origin())
+    free = jit(jax.vmap(space.unconstrain, (0, None)))(designs.astype("f"), space.origin())
     free = np.clip(free, -5, 5)
     plans = free[np.resize(np.arange(len(free)), (-(-len(free) // horizon), horizon))]
     alone = np.nan_to_num(np.concatenate([features_of(plan).swapaxes(0, 1) for plan in plans]))
