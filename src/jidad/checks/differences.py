@@ -1,9 +1,10 @@
 """Whether a model is the one that a run was trained on."""
 
-from typing import Any
-
 import numpy as np
 
+from jidad.problem.coordinates import Coordinates
+from jidad.problem.scaling import OutcomeScaling
+from jidad.problem.supports import Categories
 from jidad.problem.task import Task
 
 
@@ -29,20 +30,32 @@ def difference_in_form(saved: Task, task: Task) -> str | None:
 
 def difference_in_draws(saved: Task, task: Task) -> str | None:
     """Trial runs share their keys, so a changed prior or simulator shows in the fitted scales."""
-    parts: dict[str, tuple[Any, Any]] = {
-        "prior draws different parameters": (saved.coordinates, task.coordinates),
-        "simulator gives different outcomes": (saved.outcome_scaling, task.outcome_scaling),
-    }
-    kinds = [
-        [(type(b.support), b.guessed and b.support) for b in t.coordinates.blocks]
-        for t in (saved, task)
-    ]
-    if kinds[0] != kinds[1]:  # an earlier version read the supports otherwise, and so the scales
-        del parts["prior draws different parameters"]
-    if saved.outcome_scaling.logit != task.outcome_scaling.logit:
-        del parts["simulator gives different outcomes"]
-    for difference, pair in parts.items():
-        old, new = (np.array([part.center, part.scale]) for part in pair)
-        if old.shape != new.shape or (abs(new - old) > 1e-3 * old[1]).any():
-            return f"its {difference}"
-    return None
+    if not (_alike(saved.coordinates, task.coordinates) and _alike(saved.known, task.known)):
+        return "its prior draws different parameters"
+    old, new = saved.outcome_scaling, task.outcome_scaling
+    moved = old.logit == new.logit and _moved(old, new)
+    return "its simulator gives different outcomes" if moved else None
+
+
+def _alike(old: Coordinates | None, new: Coordinates | None) -> bool:
+    if old is None or new is None:
+        return old is new
+    kinds = [[(type(b.support), b.guessed and b.support) for b in c.blocks] for c in (old, new)]
+    if [kind is Categories for kind, _ in kinds[0]] != [kind is Categories for kind, _ in kinds[1]]:
+        return False
+    pairs = zip(old.discrete_supports, new.discrete_supports, strict=True)
+    if old.constants != new.constants or not all(_same_shares(*pair) for pair in pairs):
+        return False
+    # Where an earlier version read the supports otherwise, it had other scales.
+    return kinds[0] != kinds[1] or not _moved(old, new)
+
+
+def _same_shares(old: Categories, new: Categories) -> bool:
+    values = np.union1d(old.values, new.values)
+    before, now = ((values[:, None] == one.values) @ one.shares for one in (old, new))
+    return bool(np.allclose(before, now, rtol=0.005, atol=4e-5))
+
+
+def _moved(old: Coordinates | OutcomeScaling, new: Coordinates | OutcomeScaling) -> bool:
+    before, now = (np.array([part.center, part.scale]) for part in (old, new))
+    return before.shape != now.shape or bool((abs(now - before) > 1e-3 * before[1]).any())

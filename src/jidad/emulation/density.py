@@ -43,9 +43,8 @@ class Element(NamedTuple):
         return (jnp.arcsinh((outcome - self.shift) / self.small) - self.center) / self.scale
 
     def from_view(self, view: Array) -> Array:
-        return self.shift + self.small * jnp.sinh(
-            jnp.clip(self.center + self.scale * view, -30, 30)
-        )
+        logs = jnp.clip(self.center + self.scale * view, -42, 42)
+        return self.shift + self.small * jnp.sinh(logs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,12 +58,14 @@ class Elements:
     def of(task: Task, outcomes: np.ndarray) -> "Elements":
         columns, rows = task.outcome_columns, []
         table = outcomes.reshape(-1, len(columns))
-        for column, seen, low, high in zip(columns, table.T, *limit_arrays(columns), strict=True):
+        each = columns, table.T, task.outcome_scaling.small, *limit_arrays(columns)
+        for column, seen, floor, low, high in zip(*each, strict=True):
             lower, middle, upper = np.quantile(abs(seen), [0.25, 0.5, 0.99])
             whole = bool((seen == seen.round()).all() and middle < 2**20)
             shift, small = seen.mean(), 8 * (seen.std() if np.ptp(seen) else abs(seen[0]) or 1.0)
-            if upper > _DECADES * middle:
-                shift, small = 0.0, max(lower, 1e-3 * upper, 2.0 * whole)
+            usual = max(lower, 1e-3 * upper, 2.0 * whole)
+            if upper > _DECADES * middle or floor < usual / 100:
+                shift, small = 0.0, floor if floor < usual / 100 else usual
             view = np.arcsinh((seen - shift) / small)
             low = max(low, 0.0) if column.least == 0 else low
             rows.append(

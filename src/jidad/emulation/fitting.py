@@ -117,7 +117,7 @@ def _objective(network: Network, key: PRNGKeyArray, examples: Examples) -> Array
     return _mean_log_prob(network, z, examples.known[rows], history)
 
 
-@jax.jit
+@jit
 def _held_out(network: Network, examples: Examples) -> Array:
     size = min(-(-len(examples.z) // _HELD_OUT), max(64, 8192 // network.task.horizon))
     available = -(-examples.filled // _HELD_OUT)

@@ -6,12 +6,15 @@ be exported, and can run on several threads at once.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from jidad.problem.supports import FEW
 
 Draws = Float[Array, "size draws"]
 Weights = Float[Array, " draws"]
@@ -70,7 +73,10 @@ class Gaussians:
 
     def widened(self, factor: float) -> "Gaussians":
         factors, whiteners = self.factors * factor, self.whiteners / factor
-        return dataclasses.replace(self, factors=factors, whiteners=whiteners)
+        log_odds = _along_lines(
+            self.log_odds, self.categories, lambda logs: jax.nn.log_softmax(logs / factor**2)
+        )
+        return dataclasses.replace(self, factors=factors, whiteners=whiteners, log_odds=log_odds)
 
     def _joint(self, real: Draws, marks: Array) -> Float[Array, "components draws"]:
         size = len(real)
@@ -97,7 +103,9 @@ def fit_gaussians(
     mean, factor, whitener = moments(real, weights)
     # Where the draws as a whole are round, a small cluster can be rounded off at little cost.
     real = _product(whitener, real - mean[:, None])
-    places = jnp.concatenate([real, 2 * marks])
+    lines = [z[len(real) + i] for i, count in enumerate(categories) if count > FEW]
+    lines = [line[None] / moments(line[None], weights)[1] for line in lines]
+    places = jnp.concatenate([real, *lines] if lines else [real, 2 * marks])
     centres = places[:, choose(weights, (np.arange(components) + 0.5) / components)]
     distances = jnp.sum((places - centres.T[..., None]) ** 2, axis=1)
     members = jax.nn.softmax(-1e3 * distances / (distances.min(axis=0) + 1e-9), axis=0)
@@ -181,7 +189,27 @@ def _clusters(real: Draws, marks: Array, shares: Array, categories: tuple[int, .
     spreads = spreads * (counts + size * unit) / (counts + size) + unit / (1 + counts) ** 4
     values = np.repeat(categories, categories).astype(np.float32) if categories else 1.0
     odds = (counts[:, 0] * _product(shares, marks.T) + 0.5 / values) / (counts[:, 0] + 0.5)
+    odds = _along_lines(odds, categories, lambda odds: _smoothed(odds, counts[:, 0]))
     return Gaussians(jnp.log(masses), means, *_roots(spreads), jnp.log(odds), categories)
+
+
+def _along_lines(
+    odds: Array, categories: tuple[int, ...], change: Callable[[Array], Array]
+) -> Array:
+    """The odds, with a change to those of each element that has many values."""
+    if max(categories, default=0) <= FEW:
+        return odds
+    parts = jnp.split(odds, np.cumsum(categories)[:-1], axis=1)
+    return jnp.hstack([change(part) if part.shape[1] > FEW else part for part in parts])
+
+
+def _smoothed(odds: Float[Array, "components values"], counts: Array) -> Array:
+    """Frequencies, blended with a bell curve so that draws can reach the values beside them."""
+    places = jnp.arange(odds.shape[1], dtype=jnp.float32)
+    squares = (places - _product(odds, places)[:, None]) ** 2
+    variances = jnp.sum(odds * squares, axis=1, keepdims=True) + 1
+    trust = 0.95 * counts / (counts + 20 * jnp.sqrt(variances))
+    return trust * odds + (1 - trust) * jax.nn.softmax(-squares / variances / 2)
 
 
 def _roots(covariances: Array) -> tuple[Array, Array]:

@@ -12,7 +12,6 @@ from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.emulation.emulator import encode
-from jidad.emulation.gaussians import split
 from jidad.emulation.likelihood import LearntLikelihood
 from jidad.emulation.prior import learn_prior
 from jidad.optimisation import ascent
@@ -124,6 +123,6 @@ def _objective(
     fit = likelihood.readings.log_probs(settings, outcomes[:, None]).mean()
     if likelihood.target is None:
         return fit, fit
-    wanted = jnp.concatenate(split(target, likelihood.task.target.coordinates.categories))
+    wanted = likelihood.task.target.coordinates.features(target)
     errors = jnp.mean((likelihood.guesses(z, known) - wanted) ** 2, axis=1)
     return fit - 0.02 * jnp.log(errors + 1e-8).mean(), fit

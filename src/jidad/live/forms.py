@@ -101,17 +101,23 @@ class Forms:
         return design.copy() if self._continuous else space.for_user(space.exact(design))
 
     def arrays(self, rows: Sequence[np.ndarray]) -> History:
-        """Rows as the library takes them. Outcomes become floats if any is lost."""
+        """Rows as the library takes them. Outcomes become floats if their type cannot hold them."""
         task, table = self._task, self._table(rows)
         designs = table[:, : self._size].reshape(len(rows), *task.design_space.shape)
         outcomes = table[:, self._size :].reshape(len(rows), *task.outcome_shape)
-        dtype = self._float if np.isnan(outcomes).any() else self._outcome_dtype
-        return History(designs.astype(self._float), outcomes.astype(dtype))
+        with np.errstate(invalid="ignore"):
+            typed = outcomes.astype(self._outcome_dtype)
+        if typed.dtype.kind != "f" and (typed != outcomes).any():
+            typed = outcomes.astype(self._float)
+        return History(designs.astype(self._float), typed)
 
     def history(self, rows: Sequence[np.ndarray]) -> History:
         """Rows as a user takes them."""
         task, space = self._task, self._task.design_space
         designs, outcomes = self.arrays(rows)
+        exact = self._table(rows)[:, self._size :].reshape(outcomes.shape)
+        if outcomes.dtype != self._outcome_dtype and (abs(exact) < 2**53).all():
+            outcomes = exact if (exact % 1).any() else exact.astype(int)  # counts beyond 32 bits
         if not self._continuous:
             designs = space.for_user(self._table(rows)[:, : self._size].reshape(designs.shape))
         entries = unpack(task.form, outcomes, cast=False)

@@ -82,7 +82,7 @@ class DistanceCritic(Critic):
         anchored: int = 0,
     ) -> None:
         self.size, self.embedding = coordinates.size, embedding
-        self.orderings = coordinates.orderings
+        self.coordinates, self.orderings = coordinates, coordinates.orderings
         self.baseline = Baseline(anchored, self.size) if anchored else None
         outputs = 1 + 2 * embedding + self.size * (2 + bool(anchored))
         super().__init__(
@@ -104,6 +104,7 @@ class DistanceCritic(Critic):
         return jnp.concatenate([-weight, 2 * weight * center, rest])
 
     def _embed_theta(self, z: Z) -> Array:
+        z = self.coordinates.levelled(z)
         features = jnp.append(z, self.theta_mlp(2 * z))
         return jnp.concatenate([features**2, features, jnp.ones(1, features.dtype)])
 

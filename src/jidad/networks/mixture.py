@@ -15,6 +15,7 @@ from jidad.networks.anchors import Baseline
 from jidad.networks.encoders import Summary
 from jidad.networks.layers import MLP, Style
 from jidad.problem.coordinates import Coordinates, Z, Zs
+from jidad.problem.supports import FEW
 from jidad.runtime.unrolling import unrolled
 
 _LOG_PRECISION_CAP = 10.0  # a soft one; without it long runs diverge
@@ -47,8 +48,8 @@ class Mixture:
     def log_prob(self, z: Z) -> Array:
         if self.log_odds is not None:
             size = len(self.means)
-            taken = z[size:, None] == np.arange(self.log_odds.shape[1])
-            log_weights = self.log_weights + jnp.sum(taken[..., None] * self.log_odds, axis=(0, 1))
+            taken = self.log_odds[np.arange(len(self.log_odds)), z[size:].astype(jnp.int32)]
+            log_weights = self.log_weights + taken.sum(axis=0)
             if not size:
                 return jax.nn.logsumexp(log_weights)
             gaussians = dataclasses.replace(self, log_weights=log_weights, log_odds=None)
@@ -157,16 +158,22 @@ class MixtureHead(nnx.Module):
         self.orderings = tuple(ordering[: self.size] for ordering in coordinates.orderings)
         self.baseline = Baseline(anchored, self.size) if anchored and self.size else None
         outputs = components * (1 + self.size * (2 + self.bands + bool(anchored)))
-        outputs += components * len(self.categories) * max(self.categories, default=0)
+        self.places = tuple(support.places for support in coordinates.discrete_supports)
+        # An element with many values has a bell curve over them, with a centre and a width.
+        self.scores = max((2 if count > FEW else count for count in self.categories), default=0)
+        outputs += components * len(self.categories) * self.scores
         self.mlp = MLP([width, *hidden, outputs], style=style, gain=0.3, rngs=rngs)
 
     def __call__(self, summary: Summary) -> Mixture:
         rows = self.mlp(summary).reshape(-1, self.components)
         log_odds = None
         if counts := self.categories:
-            rows, scores = jnp.split(rows, [len(rows) - len(counts) * max(counts)])
+            rows, scores = jnp.split(rows, [len(rows) - len(counts) * self.scores])
             exists = (np.arange(max(counts)) < np.array(counts)[:, None])[..., None]
             scores = scores.reshape(len(counts), -1, self.components)
+            if max(counts) > FEW:
+                scores = jnp.stack(list(map(self._over_values, scores, counts, self.places)))
+                scores -= jnp.max(jnp.where(exists, scores, -1e30), axis=1, keepdims=True)
             log_odds = jax.nn.log_softmax(jnp.where(exists, scores, -1e4), axis=1)
         ends = 1 + self.size * np.array([0, 1, 2, 2 + self.bands])
         logits, means, log_precisions, bands, gates = jnp.split(rows, ends)
@@ -178,3 +185,11 @@ class MixtureHead(nnx.Module):
             self.orderings,
             log_odds,
         )
+
+    def _over_values(self, scores: Array, count: int, places: tuple[float, float]) -> Array:
+        most = max(self.categories)
+        if count <= FEW:
+            return jnp.pad(scores, ((0, most - len(scores)), (0, 0)))
+        line = (np.arange(most, dtype=np.float32)[:, None] - places[0]) / places[1]
+        cap = math.log(6 * places[1])  # at which one value has all the mass
+        return -(((line - scores[0]) * jnp.exp(cap - jax.nn.softplus(cap - scores[1]))) ** 2) / 2

@@ -134,7 +134,7 @@ def _with_known(task: Task, memory: Memory, numbers: Array) -> Array:
 
 def _known_width(task: Task) -> int:
     known = task.known
-    return known.size - len(known.categories) + sum(known.categories) if known else 0
+    return known.feature_count if known else 0
 
 
 def _free(task: Task, design: Array, previous: Past) -> Array:

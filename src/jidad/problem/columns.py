@@ -1,5 +1,6 @@
 """Names and units for the elements of parameters, designs and outcomes."""
 
+import collections
 import dataclasses
 from collections.abc import Mapping, Sequence
 
@@ -42,14 +43,16 @@ def name_columns(
     names: Sequence[str] | None,
     units: Mapping[str, str],
 ) -> tuple[Column, ...]:
-    """A column for each element of some arrays, called `x`, `x1` or `x1_2` unless `names` say."""
+    """A column for each element of some arrays, called `x`, `x1` or `x1_2` unless `names` say.
+
+    A table cannot tell `x1_11` from `x11_1`. Where two would clash so, all are like `x.1.11`.
+    """
     stems = [stem for stem, shape in shapes.items() for _ in np.ndindex(shape)]
     if names is None:
-        names = [
-            stem + "_".join(str(i + 1) for i in index)
-            for stem, shape in shapes.items()
-            for index in np.ndindex(shape)
-        ]
+        places = [[str(i + 1) for i in at] for shape in shapes.values() for at in np.ndindex(shape)]
+        names = [stem + "_".join(place) for stem, place in zip(stems, places, strict=True)]
+        if _clashing(names):
+            names = [".".join([stem, *place]) for stem, place in zip(stems, places, strict=True)]
     names = [names] if isinstance(names, str) else list(names)
     if len(names) != len(stems) or not all(isinstance(n, str) and n.strip() for n in names):
         raise ModelError(
@@ -70,9 +73,13 @@ def require_labels(owner: str, labels: Sequence[str]) -> None:
 
 
 def require_distinct(columns: Sequence[Column]) -> None:
-    keys = [normalise(column.name) for column in columns]
-    if repeated := [c.name for c, key in zip(columns, keys, strict=True) if keys.count(key) > 1]:
+    if repeated := _clashing([column.name for column in columns]):
         raise ModelError(
-            f"The names {repeated} cannot be told apart in a table, where case and spaces do not "
-            "count. Give each its own name."
+            f"The names {repeated[:10]} cannot be told apart in a table, where case and spaces do "
+            "not count. Give each its own name."
         )
+
+
+def _clashing(names: Sequence[str]) -> list[str]:
+    counts = collections.Counter(map(normalise, names))
+    return [name for name in names if counts[normalise(name)] > 1]

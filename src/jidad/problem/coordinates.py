@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jidad.errors import JidadError, ModelError, require_choice
 from jidad.problem.columns import Column, name_columns, require_distinct, require_labels
-from jidad.problem.domains import support_of
+from jidad.problem.domains import Fence, fences_of, support_of
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel
-from jidad.problem.supports import Angle, Categories, Interval, Simplex, Support
+from jidad.problem.supports import FEW, Angle, Categories, Interval, Simplex, Support
+from jidad.runtime.compiling import jit
 
 Z = Float[Array, " size"]
 Zs = Float[Array, "count size"]
@@ -63,15 +64,35 @@ class Block:
         return self.support
 
 
+class Fixed(NamedTuple):
+    """An entry of theta that has one value. Its elements lie flat."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    elements: tuple[float, ...]
+
+    def array(self, leading: tuple[int, ...]) -> np.ndarray:
+        value = np.array(self.elements, jax.dtypes.canonicalize_dtype(self.dtype))
+        return np.broadcast_to(value.reshape(self.shape), leading + self.shape)
+
+
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """A smooth one-to-one map between theta and z. Discrete parameters end z, as indices."""
+    """A smooth one-to-one map between theta and z. Discrete parameters end z, as indices.
+
+    Attributes:
+        fences: limits on several columns together, which z does not keep to by itself.
+        constants: entries that z leaves out, and that the model's functions are given.
+    """
 
     blocks: tuple[Block, ...]
     columns: tuple[Column, ...]
     center: tuple[float, ...]
     scale: tuple[float, ...]
     heavy: tuple[bool, ...]  # elements whose tails are drawn in by asinh
+    fences: tuple[Fence, ...] = ()
+    constants: tuple[Fixed, ...] = ()
 
     @property
     def size(self) -> int:
@@ -80,7 +101,7 @@ class Coordinates:
     @property
     def categories(self) -> tuple[int, ...]:
         """How many values each discrete element of z can take."""
-        return tuple(len(support.values) for support in self._discrete_supports)
+        return tuple(len(support.values) for support in self.discrete_supports)
 
     @property
     def orderings(self) -> tuple[tuple[int, ...], ...]:
@@ -123,7 +144,7 @@ class Coordinates:
                 return array.astype(jax.dtypes.canonicalize_dtype(support.dtype))
             return support.wrap(array) if isinstance(support, Angle) else array
 
-        return self.assemble(array_of)
+        return self._with_constants(self.assemble(array_of))
 
     def assemble(self, array_of: Callable[[Block], Any]) -> Theta:
         """Theta, from the array of each block."""
@@ -136,23 +157,51 @@ class Coordinates:
         highest = np.r_[np.full(self.size - len(self.categories), _LIMIT), self.categories]
         return jnp.clip(z, -_LIMIT, highest if self.categories else _LIMIT).astype(jnp.float32)
 
-    def features(self, z: Z) -> Array:
-        """z for a network to read, with a mark for each value of a discrete element."""
+    def features(self, z: Float[Array, "size *draws"]) -> Float[Array, "features *draws"]:
+        """z for a network to read, with a mark for each value of an element that has few."""
         first = self.size - len(self.categories)
-        marks = [z[first + i] == np.arange(count) for i, count in enumerate(self.categories)]
+
+        def shown(index: Array, support: Categories) -> Array:
+            if (count := len(support.values)) > FEW:
+                return (index[None] - support.places[0]) / support.places[1]
+            return index == np.arange(count).reshape(-1, *[1] * index.ndim)
+
+        marks = [shown(z[first + i], support) for i, support in enumerate(self.discrete_supports)]
         return jnp.concatenate([z[:first], *marks]).astype(jnp.float32)
+
+    def levelled(self, z: Z) -> Z:
+        """z with the index of any element that has many values standardised, as the rest is."""
+        if max(self.categories, default=0) <= FEW:
+            return z
+        places = [s.places if len(s.values) > FEW else (0, 1) for s in self.discrete_supports]
+        center, scale = np.array([(0, 1)] * (self.size - len(places)) + places, np.float32).T
+        return (z - center) / scale
+
+    @property
+    def feature_count(self) -> int:
+        return self.size + sum(count - 1 for count in self.categories if count <= FEW)
+
+    def from_features(self, rows: Float[Array, "features draws"]) -> Float[Array, "size draws"]:
+        """The z whose features are nearest to these."""
+        start = self.size - len(self.categories)
+        parts = [rows[:start]]
+        for support, count in zip(self.discrete_supports, self.categories, strict=True):
+            own = rows[start : (start := start + (count if count <= FEW else 1))]
+            place = jnp.clip(jnp.round(support.places[0] + support.places[1] * own), 0, count - 1)
+            parts.append(own.argmax(axis=0).astype(jnp.float32) if count <= FEW else place)
+        return jnp.vstack(parts)
 
     def rough_log_priors(self, z: Zs) -> Float[Array, " count"]:
         """What stands in for a density that is not known: a standard normal, and frequencies."""
         first = self.size - len(self.categories)
         total = -jnp.sum(z[:, :first] ** 2 + math.log(2 * math.pi), axis=-1) / 2
-        for i, support in enumerate(self._discrete_supports):
+        for i, support in enumerate(self.discrete_supports):
             total += jnp.log(jnp.asarray(support.shares, z.dtype))[z[:, first + i].astype(int)]
         return total
 
     def decode(self, z: Z) -> Theta:
         free = self._split(z)
-        return self.assemble(lambda block: block.support.constrain(free[block]))
+        return self._with_constants(self.assemble(lambda b: b.support.constrain(free[b])))
 
     def log_jacobian(self, z: Z) -> Array:
         """log |d theta / d z|: add it to a log density of theta to get that of z."""
@@ -171,7 +220,11 @@ class Coordinates:
 
     def contains(self, theta: Theta) -> Array:
         inside = [block.support.contains(block.of(theta)).all() for block in self.blocks]
-        return jnp.stack(inside).all()
+        return jnp.stack([*inside, self.within_fences(theta)]).all()
+
+    def within_fences(self, theta: Theta) -> Array:
+        row = jnp.hstack([block.of(theta).ravel() for block in self.blocks])
+        return jnp.array([fence.allows(row) for fence in self.fences], bool).all()
 
     def table(self, draws: Theta) -> np.ndarray:
         """Many draws of theta as a matrix that has one column for each of `columns`."""
@@ -193,9 +246,15 @@ class Coordinates:
         return self.table(self.assemble(in_order))
 
     @property
-    def _discrete_supports(self) -> list[Categories]:
-        supports = [block.support for block in self.blocks for _ in np.ndindex(block.shape)]
-        return [support for support in supports if isinstance(support, Categories)]
+    def discrete_supports(self) -> list[Categories]:
+        return [support for support in self.supports if isinstance(support, Categories)]
+
+    def _with_constants(self, theta: Theta) -> Theta:
+        if not self.constants:
+            return theta
+        first = self.blocks[0]
+        leading = first.of(theta).shape[: first.of(theta).ndim - len(first.shape)]
+        return theta | {fixed.name: jnp.asarray(fixed.array(leading)) for fixed in self.constants}
 
     def _split(self, z: Z) -> dict[Block, Array]:
         z = z.astype(float)
@@ -215,20 +274,27 @@ def fit_coordinates(model: BaseModel, draws: Theta) -> tuple[Coordinates, Coordi
         if isinstance(names, Mapping) and (strange := set(names) - set(arrays)):
             has = "is one array, and not a dict" if None in arrays else f"has only {list(arrays)}"
             raise ModelError(f"{role} mentions {list(strange)}, but theta {has}.")
-    if len(set(model.known)) == len(arrays):
-        raise ModelError("Every parameter is known, so there is nothing to learn.")
-    swapped = _interchangeable(model, {n: a for n, a in arrays.items() if n not in model.known})
+    fixed = model.distribution.constants
+    if both := fixed & set(model.known):
+        raise ModelError(f"{sorted(both)} is a constant, so leave it out of known.")
+    if not (unknown := {n: a for n, a in arrays.items() if n not in {*model.known, *fixed}}):
+        raise ModelError("Every parameter is known or constant, so there is nothing to learn.")
+    swapped = _interchangeable(model, unknown)
     blocks = [
         Block(name, array.shape[1:], *_settled_support(model, name, array), name in swapped)
         for name, array in arrays.items()
     ]
     columns = name_blocks(model, blocks, model.theta_names)
 
-    def part(known: bool) -> Coordinates:
-        chosen = [block for block in blocks if (block.name in model.known) == known]
-        return standardise(chosen, [c for b in chosen for c in columns[b.label]], draws)
+    def part(names: Collection[Any]) -> Coordinates:
+        chosen = [block for block in blocks if block.name in names]
+        named = [column for block in chosen for column in columns[block.label]]
+        return standardise(chosen, named, draws, tied=not model.distribution.elementwise)
 
-    return part(known=False), part(known=True) if model.known else None
+    values = ((name, arrays[name][0]) for name in sorted(fixed))
+    constants = tuple(Fixed(n, v.shape, v.dtype.name, tuple(map(float, v.flat))) for n, v in values)
+    whole = dataclasses.replace(part(unknown), constants=constants)
+    return whole, part(model.known) if model.known else None
 
 
 def name_blocks(
@@ -257,8 +323,13 @@ def name_blocks(
     return {b.label: [described(next(remaining), b) for _ in np.ndindex(b.shape)] for b in blocks}
 
 
-def standardise(chosen: Sequence[Block], columns: Sequence[Column], draws: Theta) -> Coordinates:
-    """Coordinates in which these draws have mean 0 and a spread of about 1."""
+def standardise(
+    chosen: Sequence[Block], columns: Sequence[Column], draws: Theta, tied: bool = True
+) -> Coordinates:
+    """Coordinates in which these draws have mean 0 and a spread of about 1.
+
+    Fences are looked for if the elements may be `tied` together.
+    """
     blocks = tuple(chosen)
     for block in blocks:
         shares = isinstance(block.support, Simplex) and len(block.shape) < 2
@@ -267,7 +338,7 @@ def standardise(chosen: Sequence[Block], columns: Sequence[Column], draws: Theta
                 f"{block.label} is discrete, or the shares of a simplex, and so cannot be "
                 "interchangeable; leave it out."
             )
-    free = np.asarray(jax.jit(jax.vmap(lambda theta: _free(blocks, theta)))(draws), float)
+    free = np.asarray(jit(jax.vmap(lambda theta: _free(blocks, theta)))(draws), float)
     orderings = _orderings(blocks)
     _require_symmetry(free, orderings)
     free = np.concatenate([free[:, ordering] for ordering in orderings[:24]])
@@ -280,10 +351,14 @@ def standardise(chosen: Sequence[Block], columns: Sequence[Column], draws: Theta
     # Interchangeable entries must agree to the last bit, for a swap in z to be a swap in theta.
     first = orderings.min(axis=0)
     center, scale, heavy = (tuple(array[first].tolist()) for array in (center, scale, heavy))
-    return Coordinates(blocks, tuple(columns), center, scale, heavy)
+    plain = Coordinates(blocks, tuple(columns), center, scale, heavy)
+    smooth = [tied and type(b.support) is Interval for b in blocks for _ in np.ndindex(b.shape)]
+    return dataclasses.replace(plain, fences=fences_of(plain.table(draws), np.array(smooth)))
 
 
 def _settled_support(model: BaseModel, name: str | None, draws: np.ndarray) -> tuple[Support, bool]:
+    if name in model.distribution.constants:
+        return Interval(), False
     support, guessed = support_of(model, name, draws)
     return support.settle(draws) if isinstance(support, Angle) else support, guessed
 

@@ -160,6 +160,10 @@ class RivalPrior(Prior):
                     return rival.model.distribution.support(entry, shape)
         return None
 
+    @property
+    def constants(self) -> frozenset[str]:
+        return frozenset(r.own[n] for r in self.rivals for n in r.model.distribution.constants)
+
     def condition_of(self, name: str) -> tuple[str, float] | None:
         owners = (i for i, rival in enumerate(self.rivals) if name in rival.own.values())
         return next(((WHICH, float(index)) for index in owners), None)

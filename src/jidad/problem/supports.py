@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jidad.errors import JidadError
 
 TURN = 2 * math.pi
+FEW = 64  # values. Networks take more than this as points on a line, and fewer as unrelated
 
 
 class Described(abc.ABC):
@@ -227,7 +228,7 @@ class Simplex(Support):
 
 
 class Categories(Support):
-    """A few separate values, for a discrete parameter. In z, each is its index in `values`.
+    """Separate values, for a discrete parameter. In z, each is its index in `values`.
 
     Args:
         values: in increasing order.
@@ -239,6 +240,13 @@ class Categories(Support):
         self.values, self.shares = np.array(values, float), np.array(shares, float)
         self.dtype = dtype
 
+    @property
+    def places(self) -> tuple[float, float]:
+        """The mean and standard deviation of the index, under the prior."""
+        indices = np.arange(len(self.values))
+        mean = self.shares @ indices
+        return float(mean), max(math.sqrt(self.shares @ (indices - mean) ** 2), 1.0)
+
     def arguments(self) -> dict[str, Any]:
         return {"values": self.values.tolist(), "shares": self.shares.tolist(), "dtype": self.dtype}
 
@@ -247,6 +255,9 @@ class Categories(Support):
         return jnp.asarray(self.values)[index].astype(jax.dtypes.canonicalize_dtype(self.dtype))
 
     def unconstrain(self, value: Array) -> Array:
+        if len(self.values) > FEW and np.ptp(steps := np.diff(self.values)) == 0:
+            index = jnp.round((jnp.asarray(value, float) - self.values[0]) / steps[0])
+            return jnp.clip(index, 0, len(steps))
         middles = (self.values[1:] + self.values[:-1]) / 2
         return jnp.sum(jnp.asarray(value, float)[..., None] > middles, axis=-1).astype(float)
 

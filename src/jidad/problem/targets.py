@@ -18,6 +18,7 @@ from jidad.problem.history import Theta, completed
 from jidad.problem.model import BaseModel
 from jidad.problem.needs import EVERYTHING, Offers, offered
 from jidad.problem.priors.base import Marks
+from jidad.runtime.compiling import jit
 
 Function = Callable[[Theta], Any]
 Wanted = str | Sequence[str] | Function | None  # a target as a user states it
@@ -85,7 +86,8 @@ class Target:
 
     def is_same(self, other: "Target") -> bool:
         """Whether both are of the same quantities, with or without their code."""
-        return (self.coordinates, self.picks) == (other.coordinates, other.picks)
+        ours, theirs = (dataclasses.replace(t.coordinates, fences=()) for t in (self, other))
+        return (ours, self.picks) == (theirs, other.picks)
 
     def offers(self, model: BaseModel | None, whole: Coordinates) -> Offers:
         conditions = {
@@ -144,7 +146,7 @@ class Derived(Target):
         return [(self.coordinates, _each_value(self, thetas, known))]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _each_value(target: Target, thetas: Theta, known: Theta) -> Theta:
     return jax.vmap(lambda theta: target.values(completed(theta, known)))(thetas)
 
@@ -211,7 +213,7 @@ def fit_target(model: BaseModel, whole: Coordinates, draws: Theta, wanted: Wante
             "Give a function of theta that does not depend on their order, such as the least."
         )
     values = jax.vmap(lambda theta: {pick.name: pick.of(theta) for pick in picks})(draws)
-    return Target(standardise(blocks, chosen, values), picks)
+    return Target(standardise(blocks, chosen, values, not model.distribution.elementwise), picks)
 
 
 def _choices(coordinates: Coordinates) -> tuple[dict[str, tuple[Pick, Block]], dict[str, Any]]:
@@ -232,7 +234,7 @@ def _choices(coordinates: Coordinates) -> tuple[dict[str, tuple[Pick, Block]], d
 
 def _fit_derived(model: BaseModel, function: Any, coordinates: Coordinates, draws: Theta) -> Target:
     try:
-        values = jax.device_get(jax.jit(jax.vmap(lambda t: _derived(function, t)))(draws))
+        values = jax.device_get(jit(jax.vmap(lambda t: _derived(function, t)))(draws))
     except Exception as error:  # the user's own code, which may raise anything
         raise JidadError(
             "target(theta) failed. Write it with jax.numpy, for one theta, and return a dict of "

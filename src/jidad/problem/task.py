@@ -10,41 +10,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jidad.errors import ModelError
 from jidad.problem.columns import Column, require_distinct
 from jidad.problem.coordinates import Coordinates, fit_coordinates
+from jidad.problem.discrete import OFTEN, is_closed
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel
 from jidad.problem.needs import Offers, offered
 from jidad.problem.outcomes import Field, Form
+from jidad.problem.scaling import OutcomeScaling, fit_scaling
 from jidad.problem.spaces import DesignSpace, Past
 from jidad.problem.targets import Target, Whole, known_is_independent
 
 _FEW_VALUES = 16  # that an outcome may take, for them to be listed
-_OFTEN = 20  # times that the rarest must be seen, to be sure that there are no others
-
-
-@dataclasses.dataclass(frozen=True)
-class OutcomeScaling:
-    """Shows each element of an outcome twice, in ways that do not depend on its unit.
-
-    One view is linear in the bulk and logarithmic in the tails. The other is logarithmic down to
-    `small`, for outcomes such as counts, where 0 against 5 matters more than 400 against 405.
-    A share that crowds both 0 and 1 is first turned into its `logit`.
-    """
-
-    center: tuple[float, ...]
-    scale: tuple[float, ...]
-    small: tuple[float, ...]
-    log_center: tuple[float, ...]
-    log_scale: tuple[float, ...]
-    logit: tuple[bool, ...] = ()
-
-    def __call__(self, outcome: Array) -> Float[Array, " features"]:
-        center, scale, small, log_center, log_scale = np.array(dataclasses.astuple(self)[:5])
-        outcome = outcome.ravel().astype(float)
-        if self.logit:
-            share = jnp.clip(outcome, 1e-30, 1 - 2.0**-24)
-            outcome = jnp.where(np.array(self.logit), jnp.log(share / (1 - share)), outcome)
-        linear = 4 * _asinh((outcome - center) / (4 * scale))
-        return jnp.concatenate([linear, (_asinh(outcome / small) - log_center) / log_scale])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,7 +133,7 @@ def fit_task(
         outcome_columns=tuple(map(_with_values, columns, table.T, kinds, whole)),
         outcome_shape=outcomes.shape[2:],
         outcome_dtype=outcomes.dtype.name,
-        outcome_scaling=_fit_scaling(table),
+        outcome_scaling=fit_scaling(table),
         lacks_gradient=lacks_gradient,
         whole=tuple(whole.tolist()),
         outcome_form=() if form[0].name is None else form,
@@ -176,6 +151,7 @@ def require_known_names(model: BaseModel, task: Task) -> None:
     every = [task.coordinates, task.target.coordinates, *filter(None, [task.known])]
     columns = task.design_columns + task.outcome_columns + sum((c.columns for c in every), ())
     names = {"design", "outcome", *task.design_space.entries, *(f.name for f in task.form)}
+    names |= model.distribution.constants
     names |= {c.name for c in columns} | {block.label for part in every for block in part.blocks}
     for role, given in {"units": model.units, "labels": model.labels}.items():
         if unknown := sorted(set(given) - names):
@@ -194,9 +170,9 @@ def _with_values(column: Column, seen: np.ndarray, kind: str, whole: bool) -> Co
                 f"but simulate gave {min(set(values) - set(allowed)):g}."
             )
         return dataclasses.replace(column, values=allowed)
-    if whole and 1 < len(values) <= _FEW_VALUES and counts.min() >= _OFTEN:
+    if whole and 1 < len(values) <= _FEW_VALUES and is_closed(values, counts):
         return dataclasses.replace(column, values=tuple(values.tolist()))
-    count = whole and values[0] == 0 and counts[0] >= _OFTEN
+    count = whole and values[0] == 0 and counts[0] >= OFTEN
     return dataclasses.replace(column, least=0.0) if count else column
 
 
@@ -217,31 +193,3 @@ def is_separable(
 
     first, second = marks(unknown.table(thetas)), marks(known.table(thetas))
     return bool(abs(first.T @ second).max() < 5 * np.sqrt(len(first)))
-
-
-def _fit_scaling(table: np.ndarray) -> OutcomeScaling:
-    crowded = np.minimum((table < 1e-3).mean(axis=0), (table > 1 - 1e-3).mean(axis=0)) > 0.05
-    logit = crowded & ((table > 0) & (table < 1)).all(axis=0)
-    share = np.where(logit, table, 0.5)
-    table = np.where(logit, np.log(share / (1 - share)), table)
-    center, scale = _center_and_scale(table)
-    lower, upper = np.quantile(abs(table), [0.25, 0.95], axis=0)
-    small = np.maximum(lower, 3e-3 * np.minimum(upper, 30 * scale))
-    small = np.where(small > 0, small, scale)
-    parts = (center, scale, small, *_center_and_scale(np.arcsinh(table / small)))
-    return OutcomeScaling(
-        *(tuple(part.tolist()) for part in (*parts, *[logit] * bool(logit.any())))
-    )
-
-
-def _center_and_scale(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation, with the outer 1% drawn in unless that is all there is."""
-    trimmed = np.clip(table, *np.quantile(table, [0.01, 0.99], axis=0))
-    scale = np.where(np.ptp(trimmed, axis=0) > 0, trimmed.std(axis=0), table.std(axis=0))
-    constant = np.where(table[0] == 0, 1.0, abs(table[0]))
-    return trimmed.mean(axis=0), np.where(np.ptp(table, axis=0) > 0, scale, constant)
-
-
-def _asinh(x: Array) -> Array:
-    # The slope's x**2 would overflow beyond this.
-    return jnp.arcsinh(jnp.clip(x, -1e18, 1e18))

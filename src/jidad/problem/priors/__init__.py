@@ -3,11 +3,15 @@
 A library is recognised by the names of its classes, so none is imported unless the user did.
 """
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import numpy as np
+
 from jidad.errors import ModelError
-from jidad.problem.priors.base import Independent, Prior, Sampler, libraries_of
+from jidad.problem.priors.base import Constant, Independent, Prior, Sampler, libraries_of, narrowed
 from jidad.problem.priors.from_distrax import FromDistrax
 from jidad.problem.priors.from_numpyro import FromNumPyro
 from jidad.problem.priors.from_scipy import from_scipy
@@ -26,7 +30,17 @@ def as_prior(given: Any, *, plain: bool = False) -> Prior:
                 f"A dict of priors needs a string and one distribution for each entry, and the "
                 f"entry {name!r} is not like that. Put all the parameters in one flat dict."
             )
-    return Independent({n: _single(part, plain, f"prior[{n!r}]") for n, part in given.items()})
+    return Independent({n: _entry(part, plain, f"prior[{n!r}]") for n, part in given.items()})
+
+
+def _entry(given: Any, plain: bool, who: str) -> Prior:
+    """A list is no constant: it is as likely to be meant as a range, or as values to draw from."""
+    if not isinstance(given, numbers.Real | np.bool_ | np.ndarray | jax.Array):
+        return _single(given, plain, who)
+    value = np.array(given)
+    if value.dtype.kind not in "fiub" or not value.size or not np.isfinite(value).all():
+        raise ModelError(f"{who} is {given!r}. A constant must be a finite number, or an array.")
+    return Constant(narrowed(value))
 
 
 def _single(given: Any, plain: bool, who: str) -> Prior:

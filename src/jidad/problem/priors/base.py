@@ -1,7 +1,7 @@
 """What every prior can do."""
 
 import abc
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.problem.discrete import Masses
 from jidad.problem.history import Theta
-from jidad.problem.supports import Support
+from jidad.problem.supports import Interval, Support
 from jidad.runtime import lineage
+from jidad.runtime.compiling import LEAST_EFFORT, jit
 
 Marks = Mapping[Any, np.ndarray]  # for each entry of theta (`None` for one array), some elements
 
@@ -40,6 +42,23 @@ class Prior(abc.ABC):
     def support(self, name: str | None, shape: tuple[int, ...]) -> Support | None:
         """Where the draws, or their entry `name`, can lie, if the prior says."""
         return None
+
+    def masses(self, name: str | None, draws: np.ndarray) -> Masses | None:
+        """The probabilities of given values of one discrete number, if the prior says."""
+        if name is not None:
+            return self.parts[name].masses(None, draws) if self.parts else None
+
+        def masses(values: np.ndarray) -> np.ndarray:
+            given = values.astype(draws.dtype)
+            logs = np.asarray(jit(jax.vmap(self.log_prob), options=LEAST_EFFORT)(given), float)
+            return np.where(given == values, np.exp(np.nan_to_num(logs, nan=-np.inf)), 0)
+
+        return masses if self.has_density and draws.ndim == 1 and draws.dtype != bool else None
+
+    @property
+    def constants(self) -> frozenset[str]:
+        """The entries that the user gave as plain numbers."""
+        return frozenset(n for n, part in (self.parts or {}).items() if isinstance(part, Constant))
 
     def condition_of(self, name: str) -> tuple[str, float] | None:
         """For an entry that matters only when another has some value: those two."""
@@ -93,6 +112,21 @@ class Independent(Prior):
         return self.parts[name or ""].support(None, shape)
 
 
+class Constant(Prior):
+    """An entry that has one value."""
+
+    has_density = elementwise = True
+
+    def __init__(self, value: np.ndarray) -> None:
+        self.value = value
+
+    def sample(self, key: PRNGKeyArray) -> Theta:
+        return jnp.asarray(self.value.copy())
+
+    def log_prob(self, theta: Theta) -> Array:
+        return jnp.zeros(())
+
+
 class Sampler(Prior):
     """A JAX function of a key."""
 
@@ -101,6 +135,23 @@ class Sampler(Prior):
 
     def sample(self, key: PRNGKeyArray) -> Theta:
         return self.function(key)
+
+
+def image(
+    interval: Interval, forward: Callable[[Any], Any], shape: tuple[int, ...]
+) -> Interval | None:
+    """Where a map sends an interval, provided that it works element by element."""
+    ends = [np.broadcast_to(end, shape).astype(np.float32) for end in (interval.low, interval.high)]
+    with jax.ensure_compile_time_eval():
+        images = np.array([forward(end) for end in ends])
+    low, high = images.min(axis=0), images.max(axis=0)
+    return Interval(low, high) if low.shape == shape and (low < high).all() else None
+
+
+def narrowed(array: np.ndarray) -> np.ndarray:
+    """Whole numbers become floats if JAX's 32 bits would wrap them around."""
+    wraps = array.dtype.kind in "iu" and abs(array.astype(float)).max() >= 2**31
+    return array.astype(float) if wraps else array
 
 
 def kinds_of(given: Any) -> list[str]:

@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad.problem.history import Theta
-from jidad.problem.priors.base import Independent, Prior, kinds_of
+from jidad.problem.priors.base import Independent, Prior, image, kinds_of
 from jidad.problem.supports import Angle, Interval, Simplex, Support
 
 # By the name of a class or of one of its bases, so that distrax need not be imported.
@@ -74,15 +73,8 @@ def _read(prior: Any, shape: tuple[int, ...]) -> Support | None:
         return Interval(prior.low, prior.high)
     if "Transformed" in kinds:
         inner = _read(prior.distribution, shape)
-        return _image(inner, prior.bijector, shape) if isinstance(inner, Interval) else None
+        return image(inner, prior.bijector.forward, shape) if isinstance(inner, Interval) else None
     if hasattr(prior, "experimental_default_event_space_bijector"):  # TensorFlow Probability
-        return _image(Interval(), prior.experimental_default_event_space_bijector(), shape)
+        bijector = prior.experimental_default_event_space_bijector()
+        return image(Interval(), bijector.forward if bijector else lambda end: end, shape)
     return None
-
-
-def _image(interval: Interval, bijector: Any, shape: tuple[int, ...]) -> Support | None:
-    """Where a map sends an interval, provided that it works element by element."""
-    ends = [np.broadcast_to(end, shape).astype(np.float32) for end in (interval.low, interval.high)]
-    images = np.array([bijector.forward(end) for end in ends]) if bijector else np.array(ends)
-    low, high = images.min(axis=0), images.max(axis=0)
-    return Interval(low, high) if low.shape == shape and (low < high).all() else None

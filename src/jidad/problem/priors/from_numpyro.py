@@ -1,5 +1,6 @@
 """Distributions from NumPyro."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad.problem.history import Theta
-from jidad.problem.priors.base import Prior, kinds_of
+from jidad.problem.priors.base import Prior, image, kinds_of
 from jidad.problem.supports import Angle, Interval, Simplex, Support
 
 # Constraints that leave a volume. A density on a sphere, or on symmetric matrices, is not one of
@@ -36,6 +37,7 @@ class FromNumPyro(Prior):
         while {"Independent", "ExpandedDistribution"} & set(kinds_of(distribution)):
             distribution = distribution.base_dist
         self.elementwise = not distribution.event_shape
+        self._image = _transformed_support(distribution)
 
     def sample(self, key: PRNGKeyArray) -> Theta:
         return self.distribution.sample(key)
@@ -43,9 +45,13 @@ class FromNumPyro(Prior):
     def log_prob(self, theta: Theta) -> Array:
         # Unless it is validating, NumPyro applies its formula outside the support too.
         inside = jnp.all(self.distribution.support(theta))
+        if self._image is not None:
+            inside &= self._image.contains(jnp.asarray(theta, float)).all()
         return jnp.where(inside, jnp.sum(self.distribution.log_prob(theta)), -jnp.inf)
 
     def support(self, name: str | None, shape: tuple[int, ...]) -> Support | None:
+        if self._image is not None:
+            return self._image
         if "_Circular" in self.kinds:
             return Angle(-math.pi)
         if "_Simplex" in self.kinds:
@@ -56,3 +62,18 @@ class FromNumPyro(Prior):
             return None
         low = getattr(self.constraint, "lower_bound", -np.inf)
         return Interval(low, getattr(self.constraint, "upper_bound", np.inf))
+
+
+def _transformed_support(distribution: Any) -> Interval | None:
+    """NumPyro gives all that the last transform can reach, and not what it does reach."""
+    if "TransformedDistribution" not in kinds_of(distribution):
+        return None
+    transforms, shape = distribution.transforms, distribution.shape()
+    if any(step.domain.event_dim or "AbsTransform" in kinds_of(step) for step in transforms):
+        return None
+    base = FromNumPyro(distribution.base_dist).support(None, shape)
+    if not isinstance(base, Interval):
+        return None
+    if not (base.bounded | base.one_sided).any() and len(transforms) == 1:
+        return None  # NumPyro is right, and exact
+    return image(base, lambda x: functools.reduce(lambda x, step: step(x), transforms, x), shape)

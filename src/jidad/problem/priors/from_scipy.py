@@ -79,7 +79,8 @@ def _discrete(given: Any, law: Law, low: np.ndarray) -> Discrete:
     if hasattr(listed := getattr(given, "dist", None), "xk"):  # rv_discrete(values=...)
         values = np.reshape(listed.xk, column) + (low - listed.xk[0])  # type: ignore[union-attr]
         return Discrete(values, np.broadcast_to(np.reshape(listed.pk, column), values.shape))  # type: ignore[union-attr]
-    first, last = law.quantile(np.array(_TAIL)), law.upper_quantile(np.array(_TAIL))
+    # SciPy's newer discrete classes fail on an upper quantile far out.
+    first, last = law.quantile(np.array(_TAIL)), law.quantile(np.array(1 - _TAIL))
     if not (count := np.max(last - first) + 1) <= _MOST_VALUES:
         raise ValueError(f"it is discrete, with {count:g} likely values; use a continuous one")
     values = first + np.arange(count).reshape(column)

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jidad.errors import ModelError, describe
 from jidad.problem.history import Theta
-from jidad.problem.priors.base import Marks, Prior
+from jidad.problem.priors.base import Marks, Prior, narrowed
 
 _SIZE = 2**16  # it must not depend on the clock, or a run could not be resumed
 _MOST_NUMBERS = 2**22  # since compiled programs hold the pool
@@ -74,7 +74,7 @@ class Pool(Prior):
                 f"same names and shapes every time. Its first result was {results[0]!r}. For a "
                 "label, return its index, and name the labels with labels=."
             )
-        return arrays
+        return {name: narrowed(array) for name, array in arrays.items()}
 
 
 def _detached(result: Any) -> Any:

@@ -116,19 +116,19 @@ class Discrete(Prior):
 
     def __init__(self, values: np.ndarray, masses: np.ndarray) -> None:
         whole = (values == values.round()).all() and abs(values).max() < 2**31
-        self.values, self.masses = values.astype(int if whole else float), masses / masses.sum(0)
+        self.values, self.shares = values.astype(int if whole else float), masses / masses.sum(0)
 
     def sample(self, key: PRNGKeyArray) -> Theta:
         def pick(values: Any, below: Any, share: Array) -> Array:
             return values[jnp.searchsorted(below[:-1], share, side="right")]
 
-        values, below = (x.reshape(len(x), -1).T for x in (self.values, self.masses.cumsum(axis=0)))
+        values, below = (x.reshape(len(x), -1).T for x in (self.values, self.shares.cumsum(axis=0)))
         picked = jax.vmap(pick)(values, below, jax.random.uniform(key, (len(values),)))
         return picked.reshape(self.values.shape[1:])
 
     def log_prob(self, theta: Theta) -> Array:
         matches = jnp.asarray(theta, float) == _floats(self.values)
-        return jnp.log(jnp.sum(matches * _floats(self.masses), axis=0)).sum()
+        return jnp.log(jnp.sum(matches * _floats(self.shares), axis=0)).sum()
 
 
 def _floats(array: np.ndarray) -> Array:
