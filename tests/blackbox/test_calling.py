@@ -1,6 +1,10 @@
 """Calls to a plain simulator: their generators, their workers and their failures."""
 
+import contextlib
+import importlib
 import os
+import sys
+import threading
 import time
 
 import jax
@@ -119,21 +123,98 @@ def test_stored_calls_are_not_made_again_unless_they_are_damaged(tmp_path):
 
 
 @pytest.mark.slow
-def test_workers_and_a_dask_cluster_change_no_result():
-    from distributed import Client, LocalCluster
-
+def test_workers_change_no_result():
     alone, batched = outcomes(box()), outcomes(box(batched=True), (300,))
     np.testing.assert_array_equal(alone, outcomes(box(), workers=2))
     np.testing.assert_array_equal(batched, outcomes(box(batched=True), (300,), workers=2))
+
+
+@contextlib.contextmanager
+def dask():
+    from distributed import Client, LocalCluster
+
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster):
+        cluster.scheduler.allowed_failures = 0
+        with joblib.parallel_config(backend="dask"):
+            yield
+
+
+@contextlib.contextmanager
+def ray():
+    import ray
+    from ray.util.joblib import register_ray
+
+    register_ray()
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    options = {"include_dashboard": False, "object_store_memory": 10**8}
     with (
-        LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster) as client,
-        joblib.parallel_config(backend="dask"),
+        ray.init("local", num_cpus=2, _node_ip_address="127.0.0.1", **options),
+        joblib.parallel_config(backend="ray"),
     ):
+        yield
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # the clusters' own
+@pytest.mark.parametrize("cluster", [dask, ray])
+def test_a_cluster_makes_the_same_calls_and_one_that_kills_its_worker_is_named(cluster):
+    alone = outcomes(box())
+    with cluster():
         np.testing.assert_array_equal(alone, outcomes(box()))
-        processes = outcomes(box(lambda rng, theta, design: os.getpid()))
-        assert set(processes.flat) <= set(client.run(os.getpid).values())
+        assert os.getpid() not in outcomes(box(lambda rng, theta, design: os.getpid()))
+        with pytest.raises(jidad.ModelError, match=r"killed its worker.* theta = [1-4]\.\d+ and"):
+            outcomes(box(lambda rng, theta, design: os._exit(1) if theta > 1 else theta), (8,))
+
+
+@pytest.mark.slow
+def test_workers_run_a_module_as_it_is_after_a_reload(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for level in (1, 200):
+        (tmp_path / "rig.py").write_text(f"def read(rng, theta, design): return {level}\n")
+        rig = importlib.reload(importlib.import_module("rig"))
+        assert (outcomes(box(rig.read), workers=2) == level).all()
+    del sys.modules["rig"]
+
+
+@pytest.mark.slow
+def test_a_state_that_cannot_pass_between_processes_is_named():
+    model = box(lambda rng, t, d, s: (t, s), initial_state=lambda rng, theta: threading.Lock())
+    with pytest.raises(jidad.ModelError, match="state that cannot be pickled"):
+        outcomes(model, workers=2)
+
+
+def test_one_state_for_all_experiments_is_refused_but_a_shared_constant_is_not():
+    shared = {}
+
+    def reset(rng, theta):
+        shared["theta"] = theta
+        return shared
+
+    def simulate(rng, theta, design, state):
+        return rng.normal(state["theta"]), state
+
+    with pytest.raises(jidad.ModelError, match="changed the state of another experiment"):
+        outcomes(box(simulate, initial_state=reset))
+    assert outcomes(box(simulate, initial_state=lambda rng, t: {"theta": t, "all": shared})).size
+
+
+@pytest.mark.parametrize("seed", [1, None])
+def test_noise_that_is_the_same_in_every_call_is_noticed(seed):
+    model = box(lambda rng, theta, design: theta * design + np.random.RandomState(seed).normal())
+    caller = Caller(model, 2, KEY)
+    caller.extend(24)
+    assert any("seeds itself" in words for words in caller.noise.cautions) == (seed == 1)
+
+
+def test_stored_calls_are_refused_for_other_odds():
+    def caller(chance, ledger):
+        return Caller(box(prior=scipy.stats.bernoulli(chance)), 2, KEY, None, ledger)
+
+    caller(0.5, ledger := Ledger()).extend(200)
+    caller(0.5, ledger).require_same_prior()
+    with pytest.raises(jidad.JidadError, match="another prior"):
+        caller(0.4, ledger).require_same_prior()
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +14,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jidad.blackbox import forms
 from jidad.blackbox.ledger import Experiments, Ledger
+from jidad.blackbox.noise import NoiseCheck
 from jidad.blackbox.pool import Workers
 from jidad.blackbox.worker import Call, Functions, Result
-from jidad.errors import ModelError
+from jidad.errors import JidadError, ModelError
 from jidad.methods.departures import Rows
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Policy
@@ -33,6 +33,8 @@ from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 _BLOCK, _GROUP = 512, 128
 SMALL_BLOCK = 8  # for a bulky policy, since it takes every step for a whole block
 _BATCH_SECONDS = 5.0
+_MOST_COMPARED = 16  # blocks
+_UNREACHED = 2**32  # the number of no experiment
 
 Watch = Callable[[Ledger], bool]  # is told of each batch, and says whether to go on
 
@@ -61,8 +63,8 @@ class Caller:
 
     def __post_init__(self) -> None:
         model, seed = self.model, tuple(np.asarray(jax.random.key_data(self.key)).tolist())
-        functions = Functions(model.simulate, model.initial_state, model.timeout, seed, os.getpid())
-        self.pool = Workers(functions, self.workers)
+        functions = Functions(model.simulate, model.initial_state, model.timeout, seed)
+        self.pool, self.noise = Workers(functions, self.workers), NoiseCheck()
 
     def extend(
         self,
@@ -128,6 +130,22 @@ class Caller:
         theta = _draw(self.model, self.horizon, self.block, self.key, 0).theta
         return jax.tree.map(lambda leaf: np.asarray(leaf[0]), theta)
 
+    def require_same_prior(self) -> None:
+        """Refuses a ledger whose parameters are not those that the model would now draw."""
+        if not (count := self.ledger.count):
+            return
+        indices = range(min(-(-count // self.block), _MOST_COMPARED))
+        blocks = [_draw(self.model, self.horizon, self.block, self.key, i).theta for i in indices]
+        drawn = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+        stored = self.ledger.first(len(indices) * self.block).theta
+        for new, old in zip(jax.tree.leaves(drawn), jax.tree.leaves(stored), strict=True):
+            # Another machine may round otherwise.
+            if np.isclose(new, old, rtol=1e-3, atol=1e-4 * old.std()).mean() < 0.999:
+                raise JidadError(
+                    "The stored calls were made with another prior, or other odds of the rivals. "
+                    "Resume with the run's own, or train into another folder."
+                )
+
     def _run(self, start: int, end: int, policy: Policy | None, recipe: Recipe | None) -> None:
         model, index, size = self.model, start // self.block, end - start
         block, rows = (
@@ -151,12 +169,27 @@ class Caller:
                 outcomes = np.zeros((self.block, *policy.task.outcome_shape))
                 outcomes[rows][:size] = wave.last(policy.task)
                 memory = _observe(policy, step, memory, History(designs, outcomes), hands)
+            self.noise.fresh |= wave.drew
+            if policy is None and not (self.noise.fresh or self.noise.settled):
+                self._repeat(wave)
         finally:
             batch = wave.result(None if lost is None else np.asarray(lost)[rows])
             if (earlier := wave.earlier) and earlier.made.sum() > batch.made.sum():
                 batch = earlier._replace(spent=batch.spent)
             if batch.spent.any():
                 self.ledger.add(batch)
+
+    def _repeat(self, wave: "_Wave") -> None:
+        """Makes the calls of a batch again with other generators, if the cap has room."""
+        if wave.room < 8 * wave.spent.sum():
+            return
+        again = _Wave(self, wave.start + _UNREACHED, wave.theta, wave.size)
+        try:
+            for step in range(self.horizon):
+                again.take(step, wave.designs[:, step])
+        finally:
+            wave.spent += again.spent
+        self.noise.compare(wave.result(None), again.result(None))
 
 
 class _Wave:
@@ -174,7 +207,7 @@ class _Wave:
         size: int,
         earlier: Experiments | None = None,
     ) -> None:
-        self.earlier = earlier
+        self.earlier, self.drew = earlier, False
         self.caller, self.start, self.theta, self.size = caller, start, theta, size
         self.space, horizon = caller.model.design_space, caller.horizon
         self.rows: list[Any] = list(range(size))
@@ -221,7 +254,7 @@ class _Wave:
                 continue
             self.made[row] += 1
             self.seconds[row] += timed * result.seconds / np.size(self.made[row])
-            self.states[i] = result.state
+            self.states[i], self.drew = result.state, self.drew or result.drew
             self.outcomes.append((step, row, result.outcome))
         if failure:
             raise failure
@@ -253,14 +286,16 @@ class _Wave:
             return None
         self.designs[row, step] = earlier.designs[row, step]
         outcome = {name: np.array(array[row, step]) for name, array in earlier.outcomes.items()}
-        return Result(outcome, seconds=float(np.sum(earlier.seconds[row] / earlier.made[row])))
+        seconds = float(np.sum(earlier.seconds[row] / earlier.made[row]))
+        return Result(outcome, seconds=seconds, drew=True)
 
     def _call(self, step: int, row: Any, state: Any) -> Call:
         first = row.start if isinstance(row, slice) else row
         number = (self.start + first) * self.caller.horizon + step
         design = self.space.for_user(self.designs[row, step])
         design = design[()] if isinstance(design, np.ndarray) else design
-        return Call(number, _plain(self.theta, row), design, state, step == 0)
+        ends = step == 0, step + 1 == self.caller.horizon
+        return Call(number, _plain(self.theta, row), design, state, *ends)
 
     def _misfit(self, row: Any, result: Result) -> str | None:
         batched = isinstance(row, slice)
@@ -324,7 +359,7 @@ def _begin(policy: Policy, keys: Array, theta: Theta) -> Memory:
     return jax.vmap(lambda key, theta: policy.inform(policy.start(key), theta))(keys, theta)
 
 
-@jax.jit
+@jit
 def _design(
     policy: Policy, keys: Array, step: Array, memories: Memory, hands: Experimenter
 ) -> Array:
@@ -334,7 +369,7 @@ def _design(
     return jnp.asarray(jax.vmap(one)(keys, memories, hands), float)
 
 
-@jax.jit
+@jit
 def _observe(
     policy: Policy, step: Array, memories: Memory, rows: History, hands: Experimenter
 ) -> Memory:

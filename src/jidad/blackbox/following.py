@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jidad.networks import Memory, Policy
 from jidad.problem.history import Sample, Theta
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 
 _GUIDES = 256
 
@@ -21,7 +22,7 @@ class Following(Policy):
 
     def __init__(self, task: Task, played: Sample) -> None:
         rows = -1 - np.arange(_GUIDES) % len(played.history.designs)
-        places = jax.jit(jax.vmap(task.coordinates.encode))(played.theta)
+        places = jit(jax.vmap(task.coordinates.encode))(played.theta)
         self.task, self.places = task, nnx.Variable(places[rows])
         self.designs = nnx.Variable(jnp.asarray(played.history.designs[rows], float))
 

@@ -45,7 +45,7 @@ class PlainSimulator:
             return ledger.count < _CHECK_LEAST or time.monotonic() < began + _CHECK_SECONDS
 
         caller.extend(count, watch=in_time)
-        return report_on(self, caller.ledger.first(count))
+        return report_on(self, caller.ledger.first(count), caller.noise)
 
     def recall(self, saved: Task) -> Problem:
         return without_calls(self, saved)

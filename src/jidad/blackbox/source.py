@@ -100,6 +100,7 @@ class Emulation(Source):
         place = folder()
         signature = hashlib.sha256(repr(parts).encode()).hexdigest()
         self.caller.ledger = Ledger(place, signature)
+        self.caller.require_same_prior()
         # A contest's experiments are numbered apart, so that they shift none of the rounds.
         heats = Ledger(place and place / FOLDER, signature), None, SMALL_BLOCK
         heat_key = jax.random.fold_in(self._keys[0], 2**30)
@@ -108,7 +109,7 @@ class Emulation(Source):
             write_plan(place, cap, self.budget)
         self.calls = saved or self._planned()
         self._collect(0, None, lambda: False)
-        return report_on(self.simulator, self._made(0))
+        return report_on(self.simulator, self._made(0), self.caller.noise)
 
     def make_room(self, problem: Problem, policies: int) -> None:
         """The first round has been made, and the later ones give up the share."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from jidad.blackbox import forms
 from jidad.blackbox.ledger import Experiments
+from jidad.blackbox.noise import NoiseCheck
 from jidad.checks.density import density_doubts
 from jidad.checks.draws import prior_draws
 from jidad.checks.report import guesses, ranges_of
@@ -25,7 +26,7 @@ from jidad.problem.task import Task, fit_task, is_separable
 _SMALL_COUNT = 8  # an outcome that is seldom more than this moves in jumps that matter
 
 
-def report_on(simulator: Simulator, experiments: Experiments) -> Report:
+def report_on(simulator: Simulator, experiments: Experiments, noise: NoiseCheck) -> Report:
     """What experiments with random designs show of a `BlackBox`."""
     model, raw, form = simulator.model, experiments.outcomes, forms.form_of(experiments.outcomes)
 
@@ -45,7 +46,8 @@ def report_on(simulator: Simulator, experiments: Experiments) -> Report:
     labelled = [bool(column.labels) for column in columns]
     jumps = bool(((whole & few | labelled) & (np.ptp(table, axis=0) > 0)).any())
     if form[0].name is None:
-        outcomes = outcomes.astype({"f": "float32", "i": "int32", "b": "bool"}[form[0].kind])
+        whole_type = "int32" if abs(table).max() < 2**31 else "int64"
+        outcomes = outcomes.astype({"f": "float32", "i": whole_type, "b": "bool"}[form[0].kind])
     thetas = prior_draws(model)
     task = fit_task(model, thetas, outcomes, form, columns, jumps)
     doubts, seconds = density_doubts(model, task.coordinates, thetas), experiments.seconds.mean()
@@ -61,7 +63,7 @@ def report_on(simulator: Simulator, experiments: Experiments) -> Report:
             "Design gradient": "none needed; training will fit an emulator to the calls",
         },
         notes=tuple(notes),
-        cautions=(*cautions, *doubts.values()),
+        cautions=(*cautions, *noise.cautions, *doubts.values()),
     )
 
 

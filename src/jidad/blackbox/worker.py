@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import signal
 import threading
 import time
@@ -11,7 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jidad.blackbox.states import contents_of, is_disturbed
 from jidad.errors import describe
+
+_WATCHED = 4096  # calls, whose use of their generators is looked at
+_SHARED = (
+    "changed the state of another experiment\nMany experiments are under way at once, so they "
+    "cannot share one object. Have initial_state make a new one, or a copy.deepcopy, every time."
+)
 
 
 class Call(NamedTuple):
@@ -20,6 +26,7 @@ class Call(NamedTuple):
     Attributes:
         number: with the seed, all that its generator depends on.
         first: whether it is an experiment's first step, so that there is no state yet.
+        last: whether it is the last, so that its state is of no use.
     """
 
     number: int
@@ -27,6 +34,7 @@ class Call(NamedTuple):
     design: Any
     state: Any
     first: bool
+    last: bool
 
 
 class Result(NamedTuple):
@@ -37,6 +45,7 @@ class Result(NamedTuple):
     seconds: float = 0.0
     fault: str | None = None
     row: int = 0  # the one at fault, in a batch
+    drew: bool = False  # whether it is among the first calls, and used its generator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,25 +56,28 @@ class Functions:
     initial_state: Callable[..., Any] | None
     timeout: float | None
     seed: tuple[int, ...]
-    trainer: int  # the process that is training
 
     def __call__(self, calls: Sequence[Call]) -> list[Result]:
         """The results of some calls, up to the first that fails."""
-        if os.getpid() != self.trainer and threading.current_thread() is threading.main_thread():
-            # A terminal sends Ctrl-C to workers too, but it is for training to stop and save.
-            signal.signal(signal.SIGINT, signal.SIG_IGN)
-        results = []
+        results, before = list[Result](), None
         for call in calls:
-            results.append(self._attempt(call))
-            if results[-1].fault:
+            result = self._attempt(call)
+            # A shared state shows as soon as a second experiment begins.
+            if before and not result.fault and is_disturbed(results[0].state, before, result.state):
+                result = Result({}, fault=_SHARED)
+            watched = call.first and not call.last and not results and result.state is not None
+            before = contents_of(result.state) if watched else None
+            results.append(result._replace(state=None) if call.last else result)
+            if result.fault:
                 break
         return results
 
     def _attempt(self, call: Call) -> Result:
-        began = time.perf_counter()
+        rng = np.random.default_rng([*self.seed, call.number])
+        unused, began = call.number < _WATCHED and _position(rng), time.perf_counter()
         try:
             with _alarm(self.timeout):
-                outcome, state = self._call(call)
+                outcome, state = self._call(rng, call)
         except _Overdue:
             outcome = state = None
         except (Exception, SystemExit) as error:  # the user's own code, which may raise anything
@@ -73,10 +85,10 @@ class Functions:
         seconds = time.perf_counter() - began
         if self.timeout is not None and seconds >= self.timeout:
             return Result({}, fault=overdue(self.timeout))
-        return _checked(outcome)._replace(state=state, seconds=seconds)
+        drew = bool(unused) and unused != _position(rng)
+        return _checked(outcome)._replace(state=state, seconds=seconds, drew=drew)
 
-    def _call(self, call: Call) -> tuple[Any, Any]:
-        rng = np.random.default_rng([*self.seed, call.number])
+    def _call(self, rng: np.random.Generator, call: Call) -> tuple[Any, Any]:
         if self.initial_state is None:
             return self.simulate(rng, call.theta, call.design), None
         state = self.initial_state(rng, call.theta) if call.first else call.state
@@ -121,6 +133,11 @@ class Either:
         return own.get(None, own), functions
 
 
+def _position(rng: np.random.Generator) -> tuple[Any, int]:
+    seeds: Any = rng.bit_generator.seed_seq
+    return rng.bit_generator.state, seeds.n_children_spawned
+
+
 def _each(function: Callable[[Any], Any], value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: function(part) for name, part in value.items()}
@@ -137,7 +154,9 @@ def _checked(outcome: Any) -> Result:
         try:
             array = np.array(value)  # a copy, in case the simulator reuses its buffer
             array = np.array(array.tolist()) if array.dtype.kind == "O" else array
-        except ValueError:  # ragged
+            if array.dtype.kind == "O" and all(isinstance(one, int) for one in array.flat):
+                array = array.astype(float)  # beyond 64 bits
+        except (OverflowError, ValueError):  # ragged
             array = np.array(None)
         if array.dtype.kind not in "fiubU" or not array.size or not isinstance(name, str):
             wanted = "a number, a bool, a label, an array, or a dict of these"
