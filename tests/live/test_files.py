@@ -361,3 +361,50 @@ def test_a_name_or_label_that_looks_like_a_formula_stays_text(task, tmp_path, na
         assert path.read_text() == "time (h),'=1+1\n1,'=2\n"
     else:
         assert [cell.data_type for cell in openpyxl.load_workbook(path).active["B"]] == ["s", "s"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "ID time level\n 1  0.5  6.2\n 1  4.0\t13.0\n",
+        "time (h)   level (mg/L)\n0.5 6.2\n4 13\n",
+        '"time" "level"\n"1" 0.5 6.2\n"2" 4 13\n',
+        '"time"\t"level"\n"a"\t0.5\t6.2\n"b"\t4\t13\n',
+        "  time level\n1  0.5   6.2\n2  4.0  13.0\n",
+        "time,AMT,level\n0.1,25,0\n0.5,0,6.2\n2,3.5,.\n4,.,13\n",
+    ],
+)
+def test_tables_are_read_as_r_and_nonmem_save_them(task, path, content):
+    assert read(content, path, task) == [[0.5, 6.2], [4, 13]]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("ID time level\n0.5 6.2\n1 4 13\n", "row 2: it has 2 cells between its spaces"),
+        ("time,level,DVID\n1,2,1\n2,3,2\n", "DVID is 1 or 2.*--where DVID=1"),
+        ("hours,DV\n1,2\n", "row 1: the header has no column time, level"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused(task, path, content, words):
+    with pytest.raises(jidad.JidadError, match=words):
+        read(content, path, task)
+
+
+def test_rows_are_picked_by_a_value_which_new_rows_get_too(task, path):
+    assert read("time,level,DVID\n1,2,1\n1,30,2.0\n", path, task, where={"dvid": 2}) == [[1, 30]]
+    add(path, task, [2, 40], where={"DVID": 2})
+    assert path.read_text().splitlines()[-1] == "2,40,2"
+
+
+def test_a_table_of_spaces_is_not_written_to(task, path):
+    path.write_text("time level\n1 2\n")
+    with pytest.raises(jidad.JidadError, match="spaces between its cells"):
+        add(path, task, [2, 3])
+    assert path.read_text() == "time level\n1 2\n"
+
+
+def test_a_total_under_a_column_of_labels_is_no_step(task, path):
+    labelled = with_outcome(task, labels=("no", "yes"), values=(0.0, 1.0))
+    table = table_of("level,time\nyes,1\nno,2\nTotal,3\n", path, labelled)
+    assert len(table.rows) == 2 and "a summary" in table.notes[0]

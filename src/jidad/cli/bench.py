@@ -5,7 +5,7 @@ from typing import Any
 
 import jidad
 from jidad.cli import prompt
-from jidad.cli.bench_options import Columns, Known, Subject, Until, bench_arguments
+from jidad.cli.bench_options import Columns, Known, Subject, Until, Where, bench_arguments
 from jidad.cli.options import HistoryFile, Json, OwnModel, RunFolder, Settings, open_run
 from jidad.cli.output import figure_at, say, show, show_json
 from jidad.cli.summaries import show_subjects, show_summary, summarise
@@ -24,9 +24,10 @@ def next_design(
     until: Until = None,
     column: Columns = None,
     subject: Subject = None,
+    where: Where = None,
 ) -> None:
     """Say what to measure next."""
-    arguments = bench_arguments(known, column, subject, until)
+    arguments = bench_arguments(known, column, subject, where, until)
     opened = open_run(run, model, set)
     live = opened.start(history, **arguments)
     if live.done:
@@ -50,6 +51,7 @@ def infer(
     known: Known = None,
     column: Columns = None,
     subject: Subject = None,
+    where: Where = None,
     by: str | None = None,
 ) -> None:
     """Say what is known so far: estimates and intervals.
@@ -61,7 +63,7 @@ def infer(
         by: The column of subjects, such as ID, for a table with a row for each.
     """
     require_probability(probability)
-    arguments = bench_arguments(known, column, subject)
+    arguments = bench_arguments(known, column, subject, where)
     if by is not None and (subject is not None or figure is not None):
         raise JidadError("--by covers every subject. Leave it out to use --subject or --figure.")
     opened = open_run(run, model, set)
@@ -91,6 +93,7 @@ def experiment(
     until: Until = None,
     column: Columns = None,
     subject: Subject = None,
+    where: Where = None,
 ) -> None:
     """Prompt for each outcome, and add it to the history file.
 
@@ -98,7 +101,7 @@ def experiment(
     for a lost reading, and `undo` to take back the last step. Each is on disk before the next
     design is shown. Stop at any time, and run the command again to carry on.
     """
-    arguments = bench_arguments(known, column, subject, until)
+    arguments = bench_arguments(known, column, subject, where, until)
     opened = open_run(run, model, set)
     with opened.record(history, **arguments) as live:
         say(
@@ -126,6 +129,7 @@ def replan(
     known: Known = None,
     column: Columns = None,
     subject: Subject = None,
+    where: Where = None,
 ) -> None:
     """Train on from where an experiment stands, for its remaining steps or for more.
 
@@ -135,7 +139,9 @@ def replan(
         minutes: A budget of wall time, compilation included; 1 by default.
         steps: A budget of gradient steps instead.
     """
-    live = open_run(run, model, set).start(history, **bench_arguments(known, column, subject))
+    live = open_run(run, model, set).start(
+        history, **bench_arguments(known, column, subject, where)
+    )
     longer = live.replan(horizon, minutes=minutes, steps=steps, out=out)
     show(f"Saved {out}, for steps {longer.step} to {longer.horizon} of {history}.")
 
@@ -149,11 +155,11 @@ def _ending(live: "jidad.Experiment") -> str:
 def _infer_each(
     run: "jidad.Run", path: Path, by: str, arguments: dict[str, Any], probability: float, json: bool
 ) -> None:
-    from jidad.live.files import View, subjects_in
+    from jidad.live.files import View, read_subjects
 
-    columns, summaries = arguments["columns"] | {by: "subject"}, {}
-    for subject in subjects_in(path.expanduser(), run.task, View(columns)):
-        live = run.start(path, known=arguments["known"], columns=columns, subject=subject)
+    view, summaries = View(arguments["columns"] | {by: "subject"}, None, arguments["where"]), {}
+    for table in read_subjects(path.expanduser(), run._engine.task, view):
+        live, subject = run.start(table, known=arguments["known"]), str(table.subject)
         try:
             summaries[subject] = summarise(live, live.posterior(), probability)
         except JidadError as error:

@@ -23,12 +23,17 @@ Columns = Annotated[
     ),
 ]
 Subject = Annotated[str | None, Parameter(help="Whose rows count, in a file of several subjects.")]
+Where = Annotated[
+    list[str] | None,
+    Parameter(help="Count only the rows that have this value, as in DVID=1. May be repeated."),
+]
 
 
 def bench_arguments(
     known: Sequence[str] | None,
     column: Sequence[str] | None,
     subject: str | None,
+    where: Sequence[str] | None,
     until: Sequence[str] | None = None,
 ) -> dict[str, Any]:
     """The options as `Run.start` takes them."""
@@ -44,6 +49,7 @@ def bench_arguments(
         "known": _pairs("--known", "NAME=VALUE", known),
         "columns": _pairs("--column", "THEIRS=OURS", column),
         "subject": subject,
+        "where": _pairs("--where", "COLUMN=VALUE", where),
         "until": sds,
     }
 

@@ -192,6 +192,7 @@ class Run:
         until: Mapping[str, float] | None = None,
         columns: Mapping[str, str | None] | None = None,
         subject: Any = None,
+        where: Mapping[str, Any] | None = None,
     ) -> Experiment:
         """A live experiment: a new one, or one that carries on from a history.
 
@@ -203,12 +204,16 @@ class Run:
             columns: the model's name for any of the table's, as in `{"DV": "concentration"}`.
                 "subject" names the column of subjects, and `None` ignores a column.
             subject: whose rows to read, if the table has several subjects.
+            where: the values that a row must have to count, by column, as in `{"DVID": 1}`.
 
         Example:
             >>> run.start(jidad.History([0.5, 3.0], [7.1, 14.8]), until={"k_e": 0.001}).done
             False
         """
-        key, view = self._contents.key("experiment", seed), View(columns or {}, subject)
+        key, view = (
+            self._contents.key("experiment", seed),
+            View(columns or {}, subject, where or {}),
+        )
         return starting.start(self._engine, key, history, view, known, until)
 
     @contextlib.contextmanager
@@ -221,6 +226,7 @@ class Run:
         until: Mapping[str, float] | None = None,
         columns: Mapping[str, str | None] | None = None,
         subject: Any = None,
+        where: Mapping[str, Any] | None = None,
     ) -> Iterator[Experiment]:
         """`start` from a history file, which each `tell` and `undo` changes before it returns.
 
@@ -231,6 +237,7 @@ class Run:
             until: as for `start`.
             columns: as for `start`.
             subject: as for `start`. It may be a new one, and is written into each row.
+            where: as for `start`. They are written into each row.
 
         Example:
             >>> with run.record("patient.csv") as experiment:
@@ -238,7 +245,10 @@ class Run:
             >>> run.start("patient.csv").step
             2
         """
-        key, view = self._contents.key("experiment", seed), View(columns or {}, subject)
+        key, view = (
+            self._contents.key("experiment", seed),
+            View(columns or {}, subject, where or {}),
+        )
         with starting.record(self._engine, key, Path(path), view, known, until) as experiment:
             yield experiment
 

@@ -44,12 +44,14 @@ def start(
     engine: Engine, key: PRNGKeyArray, history: Any, view: files.View, known: Known, until: Until
 ) -> Experiment:
     table = None
-    if isinstance(history, str | os.PathLike):
+    if isinstance(history, files.Table):
+        table = history
+    elif isinstance(history, str | os.PathLike):
         table = files.read_file(Path(history).expanduser(), engine.task, view)
     elif is_frame(history):
         table = files.read_frame(history, engine.task, view)
-    elif view.columns or view.subject is not None:
-        raise JidadError("columns and subject need a history that is a file or a DataFrame.")
+    elif view.columns or view.subject is not None or view.where:
+        raise JidadError("columns, subject and where need a history that is a file or a DataFrame.")
     if table is None:
         rows = [] if isinstance(history, str | os.PathLike | None) else engine.forms.rows(history)
         return Experiment(engine, key, rows, engine.forms.known(known, {}), until=until)

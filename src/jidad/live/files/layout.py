@@ -26,6 +26,8 @@ ROLES = {
     "include": "include included",
     "C": "c",
     "CENS": "cens blq bloq",
+    "AMT": "amt",
+    "DVID": "dvid ytype",
 }
 
 
@@ -36,10 +38,12 @@ class View:
     Attributes:
         columns: the model's name for any of the table's own; `None` for one to be ignored.
         subject: whose rows count, if it has several subjects.
+        where: the value that a row must have in each of these columns, to count.
     """
 
     columns: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
     subject: Any = None
+    where: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +59,8 @@ class Layout:
         roles: where those in `ROLES` are, if they are there.
         percent: the positions whose header or unit says %.
         notes: what the user should be warned of.
+        where: `View.where`, by position.
+        by_hand: whether it is laid out in a way that a row cannot be added to.
     """
 
     source: str
@@ -66,6 +72,8 @@ class Layout:
     roles: dict[str, int]
     percent: set[int]
     notes: list[str]
+    where: dict[int, Any]
+    by_hand: bool
 
     def place(self, number: int) -> str:
         return f"{self.source}, row {number}"
@@ -89,6 +97,8 @@ def as_named(task: Task, view: View) -> list[Column]:
         raise JidadError(
             f"columns must be a dict, such as {{'DV': 'level'}}; got {view.columns!r}."
         )
+    if not isinstance(view.where, Mapping):
+        raise JidadError(f"where must be a dict, such as {{'DVID': 1}}; got {view.where!r}.")
     columns = [*model_columns(task), Column("subject")]
     keys, renamed = [normalise(column.name) for column in columns], list(columns)
     for theirs, ours in view.columns.items():
@@ -106,7 +116,8 @@ def as_named(task: Task, view: View) -> list[Column]:
 def find_layout(sheets: list[Sheet], source: str, task: Task, view: View) -> Layout:
     *columns, subject = as_named(task, view)
     needed = len(task.design_columns + task.outcome_columns)
-    sheet, header, notes = _find_header(sheets, columns, needed, source)
+    as_written, header, notes = _find_header(sheets, columns, needed, source)
+    sheet = as_written.without_row_names(header)
     if sheet.fault:
         raise JidadError(f"{source}, {sheet.fault}. Close it or remove it.")
     source += f", sheet {sheet.title!r}" if sheet.title else ""
@@ -114,7 +125,8 @@ def find_layout(sheets: list[Sheet], source: str, task: Task, view: View) -> Lay
     found = headers.locate(names, columns)
     positions = [places[0] for places in found[:needed]]
     known = [places[0] if places else None for places in found[needed:]]
-    layout = Layout(source, sheet, header, body, positions, known, {}, set(), notes)
+    by_hand = sheet.spaced or sheet is not as_written
+    layout = Layout(source, sheet, header, body, positions, known, {}, set(), notes, {}, by_hand)
 
     first = [sheet.cell(body[0], position) for position in positions] if body else []
     units = body.pop(0) if _are_units(first, columns) else None
@@ -148,6 +160,12 @@ def find_layout(sheets: list[Sheet], source: str, task: Task, view: View) -> Lay
         if not places:
             raise layout.refuse(header, None, f"the header has no column {subject.name}")
         layout.roles["subject"] = places[0]
+    for name, value in view.where.items():
+        (places,) = headers.locate(names, [Column(str(name))])
+        if not places or places[0] in positions:
+            cause = f"the header has no column {name}, beside the model's, to pick rows by"
+            raise layout.refuse(header, None, cause)
+        layout.where[places[0]] = value
     return layout
 
 
@@ -155,8 +173,11 @@ def _find_header(
     sheets: list[Sheet], columns: list[Column], needed: int, source: str
 ) -> tuple[Sheet, int, list[str]]:
     """The first row that names every column, in the one visible sheet that has such a row."""
-    found, nearest = [], (columns[:needed], 0)
+    found: list[tuple[Sheet, int]] = []
+    nearest = columns[:needed], 0
     for sheet in sheets:
+        if found and sheet.spaced:  # a title might name the columns too
+            continue
         for number, row in list(sheet.rows.items())[:_TITLE_ROWS]:
             pairs = zip(columns[:needed], headers.locate(row, columns), strict=False)
             missing = [column for column, places in pairs if not places]
@@ -181,13 +202,23 @@ def _find_header(
         f"{labels}. If a column has another name, say so with --column THEIRS={missing[0].name}, "
         "or columns= in Python."
     )
-    if number:
+    if likely := number or _likely_header(sheets):
         names = ", ".join(column.name for column in missing)
         raise JidadError(
-            f"{source}, row {number}: the header has no column {names}. It needs: {remedy}"
+            f"{source}, row {likely}: the header has no column {names}. It needs: {remedy}"
         )
     fault = f" ({sheets[0].fault})" if sheets[0].fault else ""
     raise JidadError(f"{source} has no header row{fault}. Add one that names: {remedy}")
+
+
+def _likely_header(sheets: list[Sheet]) -> int | None:
+    """The first row that has words alone, and more than one."""
+    for sheet in sheets:
+        for number, row in list(sheet.rows.items())[:_TITLE_ROWS]:
+            texts = [cells.as_text(cell) for cell in row if not is_blank(cell)]
+            if len(texts) > 1 and not any(_QUANTITY.match(text) for text in texts):
+                return number
+    return None
 
 
 def _are_units(row: list[Any], columns: list[Column]) -> bool:

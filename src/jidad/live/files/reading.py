@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,37 +85,77 @@ def read_frame(frame: Any, task: Task, view: View) -> Table:
     return table
 
 
-def subjects_in(path: Path, task: Task, view: View) -> list[str]:
-    """The subjects that a file has rows for, in its order."""
+def read_subjects(path: Path, task: Task, view: View) -> Iterator[Table]:
+    """The history of each subject that a file has rows for, in its order."""
     layout = find_layout(sheets_of(read_bytes(path), path), str(path), task, view)
-    erased, _ = selection.erased_rows(layout, task)
-    owners = selection.subjects(layout, [n for n in layout.body if n not in erased])
-    return list(dict.fromkeys(name for n, name in owners.items() if name and _filled(layout, n)))
+    body = _body(layout, task)
+    for subject, mine in selection.by_subject(layout, body.owners, sorted(body.filled)).items():
+        if subject and not body.filled.isdisjoint(mine):
+            yield _history(body, task, mine, subject, [])
+            body = body._replace(erased={}, notes=[])  # these are said once
 
 
 def sheets_of(content: bytes, path: Path) -> list[Sheet]:
     return (worksheets if is_workbook(content) else text_sheets)(content, path)
 
 
-def _table(layout: Layout, task: Task, view: View) -> Table:
+class _Body(NamedTuple):
+    """What holds for a table's rows whoever is read.
+
+    Attributes:
+        owners: the subject of each row that is not erased.
+        filled: those of them that have something in the model's columns.
+        erased: why each row that looks like a measurement does not count.
+    """
+
+    layout: Layout
+    owners: dict[int, str]
+    filled: set[int]
+    erased: dict[int, str]
+    marks: frozenset[str]
+    notes: list[str]
+
+
+def _body(layout: Layout, task: Task) -> _Body:
     sheet, columns = layout.sheet, task.design_columns + task.outcome_columns
     erased, notes = selection.erased_rows(layout, task)
-    numbers = [number for number in layout.body if number not in erased]
-    filled = [number for number in numbers if _filled(layout, number)]
-    mine, subject, doubts = selection.choose(layout, numbers, filled, view.subject)
-    steps = sorted(set(mine) & set(filled))
-    skipped = {n: how for n, how in erased.items() if selection.has_numbers(layout, n)}
+    owners = selection.subjects(layout, [number for number in layout.body if number not in erased])
+    filled = {number for number in owners if _filled(layout, number)}
+    if sheet.spaced:
+        _require_whole_rows(layout, sorted(filled), task)
+    numeric = [p for p, column in zip(layout.positions, columns, strict=True) if not column.labels]
+    texts = (sheet.cell(number, position) for number in filled for position in numeric)
+    marks = numerals.decimal_marks(texts, sheet.dialect.delimiter if sheet.dialect else None)
+    chosen = {number for number in filled if selection.is_chosen(layout, number)}
+    if filled and not chosen:
+        notes.append(f"{layout.source}: no row has the values that --where (where=) asks for.")
+    erased = {n: how for n, how in erased.items() if selection.has_numbers(layout, n)}
+    return _Body(layout, owners, chosen, erased, marks, layout.notes + notes)
+
+
+def _table(layout: Layout, task: Task, view: View) -> Table:
+    body = _body(layout, task)
+    mine, subject, doubts = selection.choose(layout, body.owners, sorted(body.filled), view.subject)
+    table = _history(body, task, mine, subject, doubts)
+    names = body.owners.values() if view.subject is not None and not mine else ()
+    return dataclasses.replace(table, others=list(dict.fromkeys(filter(None, names))))
+
+
+def _history(
+    body: _Body, task: Task, mine: list[int], subject: str | None, doubts: list[str]
+) -> Table:
+    layout, marks = body.layout, body.marks
+    steps = [number for number in mine if number in body.filled]
+    doses, dosing = selection.doses(layout, steps, task)
+    skipped = body.erased | doses
     skipped |= {n: how for n in steps if (how := selection.exclusion(layout, n))}
     steps = [number for number in steps if number not in skipped]
-    notes = layout.notes + notes + doubts
+    selection.require_one_kind(layout, steps)
+    notes = body.notes + doubts + dosing
     if skipped:
         listed = [f"row {number} ({skipped[number]})" for number in sorted(skipped)]
         more = f" and {len(listed) - 10} more" if listed[10:] else ""
         notes.append(f"{layout.source}: skipped {', '.join(listed[:10])}{more}.")
-
-    numeric = [p for p, column in zip(layout.positions, columns, strict=True) if not column.labels]
-    texts = (sheet.cell(number, position) for number in filled for position in numeric)
-    marks = numerals.decimal_marks(texts, sheet.dialect.delimiter if sheet.dialect else None)
     rows: dict[int, np.ndarray] = {}
     pending = None
     for number in steps:
@@ -142,10 +183,19 @@ def _table(layout: Layout, task: Task, view: View) -> Table:
             notes.append(f"{place}: it is empty, and is taken as lost. Write NA if that is so.")
         rows[number] = row
     known = _known(layout, mine, task, marks)
-    absent = view.subject is not None and not mine
-    names = selection.subjects(layout, numbers).values() if absent else ()
-    others = list(dict.fromkeys(filter(None, names)))
-    return Table(layout, marks, rows, pending, known, subject, others, notes)
+    return Table(layout, marks, rows, pending, known, subject, [], notes)
+
+
+def _require_whole_rows(layout: Layout, numbers: list[int], task: Task) -> None:
+    """Spaces do not show which cell is the empty one. Only the last outcome may be awaited."""
+    width, size = len(layout.sheet.rows[layout.header]), len(task.design_columns)
+    for number in numbers:
+        count = len(layout.sheet.rows[number])
+        awaited = number == numbers[-1] and count == min(layout.positions[size:])
+        if count != width and not awaited:
+            cause = f"it has {count} cells between its spaces, and the header {width}"
+            remedy = "Write NA in an empty cell, and put quotes around text that has a space"
+            raise layout.refuse(number, None, f"{cause}. {remedy}")
 
 
 def _filled(layout: Layout, number: int) -> bool:

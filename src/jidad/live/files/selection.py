@@ -17,12 +17,13 @@ def erased_rows(layout: Layout, task: Task) -> tuple[dict[int, str], list[str]]:
     """Rows that are as good as deleted, each with the reason; and any warning."""
     sheet = layout.sheet
     at = dict(zip([*layout.positions, *layout.known], model_columns(task), strict=True))
-    firsts = {n: text for n in layout.body if (text := cells.as_text(sheet.cell(n, 0)))}
-    commented = [
-        number
-        for number, text in firsts.items()
-        if _COMMENT.match(text) and not (0 in at and cells.label_index(text, at[0]) is not None)
-    ]
+    firsts = {
+        number: text
+        for number in layout.body
+        if (text := cells.as_text(sheet.cell(number, 0)))
+        and not (0 in at and cells.label_index(text, at[0]) is not None)
+    }
+    commented = [number for number, text in firsts.items() if _COMMENT.match(text)]
     notes = []
     if firsts and 0 not in at and all(re.match(r"#\d", text) for text in firsts.values()):
         commented = []
@@ -30,8 +31,7 @@ def erased_rows(layout: Layout, task: Task) -> tuple[dict[int, str], list[str]]:
     if "C" in layout.roles:  # NONMEM's usual way to comment a row out
         commented += [n for n in layout.body if _word(layout, n, "C") == "c"]
     marked = {number: how for number, how in sheet.marked.items() if number > layout.header}
-    if 0 not in at:
-        marked |= {n: "a summary" for n, text in firsts.items() if _SUMMARY.fullmatch(text)}
+    marked |= {n: "a summary" for n, text in firsts.items() if _SUMMARY.fullmatch(text)}
     return dict.fromkeys(commented, "commented out") | marked, notes
 
 
@@ -42,6 +42,44 @@ def exclusion(layout: Layout, number: int) -> str | None:
         if (word in _NO[3:]) if role == "include" else (word not in _NO):
             return f"{layout.name(role)} is {word}"
     return None
+
+
+def is_chosen(layout: Layout, number: int) -> bool:
+    """Whether a row has the values that the user picks rows by."""
+    return all(
+        identifier(layout.sheet.cell(number, position)).casefold() == identifier(value).casefold()
+        for position, value in layout.where.items()
+    )
+
+
+def doses(layout: Layout, steps: list[int], task: Task) -> tuple[dict[int, str], list[str]]:
+    """The rows that record a dose in NONMEM's way, with a filler for a reading; and any warning."""
+    stated = [n for n in steps if _word(layout, n, "EVID") or _word(layout, n, "MDV") == "0"]
+    dosed = [n for n in steps if _is_positive(_word(layout, n, "AMT"))]
+    outcomes = layout.positions[len(task.design_columns) :]
+    read = [n for n in dosed if not all(_is_filler(layout.sheet.cell(n, at)) for at in outcomes)]
+    if read and len(dosed) == len(steps):  # it only says how much each subject had
+        return {}, []
+    notes = [
+        f"{layout.place(number)} has both a dose and a reading, which counts. If that is only a "
+        "filler, write a dot."
+        for number in sorted(set(read) - set(stated))[:1]
+    ]
+    return dict.fromkeys(set(dosed) - {*read, *stated}, "a dose"), notes
+
+
+def require_one_kind(layout: Layout, steps: list[int]) -> None:
+    """Refuses rows that a column such as DVID says are readings of different things."""
+    kinds = {_word(layout, number, "DVID"): number for number in reversed(steps)}
+    kinds = {kind: number for kind, number in sorted(kinds.items()) if kind not in _NO[:3]}
+    if len(kinds) > 1:
+        name, first = layout.name("DVID"), next(iter(kinds))
+        cause = (
+            f"{name} is {' or '.join(list(kinds)[:10])}, so the rows are readings of different "
+            f"things. Pick one with --where {name}={first} (where= in Python), or pool them with "
+            f"--column {name}= (columns={{{name!r}: None}})"
+        )
+        raise layout.refuse(sorted(kinds.values())[1], None, cause)
 
 
 def censoring(layout: Layout, number: int) -> str | None:
@@ -59,12 +97,13 @@ def subjects(layout: Layout, numbers: list[int]) -> dict[int, str]:
 
 
 def choose(
-    layout: Layout, numbers: list[int], steps: list[int], subject: Any
+    layout: Layout, owners: dict[int, str], steps: list[int], subject: Any
 ) -> tuple[list[int], str | None, list[str]]:
-    """One subject's rows among `numbers`, the subject's name, and any warning.
+    """One subject's rows among those of `owners`, the subject's name, and any warning.
 
     `steps` are the rows that have something in the model's columns.
     """
+    numbers = list(owners)
     if "subject" not in layout.roles:
         if subject is not None:
             raise JidadError(
@@ -72,13 +111,11 @@ def choose(
                 "--column THEIRS=subject, or columns= in Python."
             )
         return numbers, None, []
-    owners, column = subjects(layout, numbers), layout.name("subject")
-    names = list(dict.fromkeys(owners[number] for number in steps if owners[number]))
     if subject is not None:
-        if names and (orphans := [number for number in steps if not owners[number]]):
-            raise layout.refuse(orphans[0], None, f"its {column} is empty. Say whose row it is")
         subject = identifier(subject)
-        return [number for number in numbers if owners[number] == subject], subject, []
+        return by_subject(layout, owners, steps).get(subject, []), subject, []
+    column = layout.name("subject")
+    names = list(dict.fromkeys(owners[number] for number in steps if owners[number]))
     if len(names) < 2:
         mine = [number for number in numbers if not names or owners[number] in ("", *names)]
         return mine, next(iter(names), None), []
@@ -97,6 +134,18 @@ def choose(
     raise layout.refuse(second, None, f"{cause} (columns={{{column!r}: None}})")
 
 
+def by_subject(layout: Layout, owners: dict[int, str], steps: list[int]) -> dict[str, list[int]]:
+    """The rows of each subject, in the table's order."""
+    orphans = [number for number in steps if not owners[number]]
+    if orphans and len(orphans) < len(steps):
+        cause = f"its {layout.name('subject')} is empty. Say whose row it is"
+        raise layout.refuse(orphans[0], None, cause)
+    rows: dict[str, list[int]] = {}
+    for number, owner in owners.items():
+        rows.setdefault(owner, []).append(number)
+    return rows
+
+
 def identifier(cell: Any) -> str:
     """A subject's name, alike whether it was kept as 7, 7.0 or text."""
     return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", cells.as_text(cell).removeprefix("'"))
@@ -108,8 +157,17 @@ def has_numbers(layout: Layout, number: int) -> bool:
     return any(numerals.is_number(text.lstrip("#/ ")) for text in texts)
 
 
+def _is_positive(text: str) -> bool:
+    return numerals.is_number(text) and float(text.replace(",", ".")) > 0
+
+
+def _is_filler(cell: Any) -> bool:
+    text = cells.as_text(cell)
+    return not text or cells.is_lost(text) or bool(re.fullmatch(r"0[.,]?0*|-99+", text))
+
+
 def _named(layout: Layout, number: int) -> str:
-    return identifier(layout.sheet.cell(number, layout.roles["subject"]))
+    return identifier(layout.sheet.cell(number, layout.roles.get("subject")))
 
 
 def _word(layout: Layout, number: int, role: str) -> str:

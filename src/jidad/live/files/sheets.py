@@ -12,7 +12,10 @@ from typing import Any
 from jidad.bench.numerals import is_blank
 from jidad.errors import JidadError
 
+SPACES = " "  # the delimiter that stands for any run of spaces and tabs
+
 _LARGEST_FILE = 5_000_000
+_WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?!\S)|\S+')
 
 # UTF-32's marks come first, because one of them begins with UTF-16's.
 _MARKS = {
@@ -44,6 +47,7 @@ class Sheet:
         fault: why the text could not be split to its end, if it could not.
         hidden: whether the whole worksheet is.
         marked: the rows that a worksheet shows as not counting, and how.
+        quoted: the rows of a text file that begin with a quote.
     """
 
     rows: dict[int, list[Any]]
@@ -52,6 +56,24 @@ class Sheet:
     fault: str | None = None
     hidden: bool = False
     marked: dict[int, str] = dataclasses.field(default_factory=dict)
+    quoted: frozenset[int] = frozenset()
+
+    @property
+    def spaced(self) -> bool:
+        return self.dialect is not None and self.dialect.delimiter == SPACES
+
+    def without_row_names(self, header: int) -> "Sheet":
+        """R's `write.table` begins each row with a name, and gives those no heading."""
+        width = len(self.rows[header])
+        body = {n: row for n, row in self.rows.items() if n > header and self.dialect}
+        longer = all(len(row) == width + 1 and not is_blank(row[-1]) for row in body.values())
+        names = [row[0] for row in body.values()]
+        counted = self.spaced and all(map(str.isdecimal, names))
+        if not (body and longer and len(set(names)) == len(names)):
+            return self
+        if not (counted or self.quoted.issuperset(body)):
+            return self
+        return dataclasses.replace(self, rows=self.rows | {header: ["", *self.rows[header]]})
 
     def cell(self, number: int, position: int | None) -> Any:
         row = self.rows.get(number, [])
@@ -77,7 +99,12 @@ def text_sheets(content: bytes, path: Path) -> list[Sheet]:
     _, text, encoding = decode(content, path)
     newline = re.search(r"\r\n|\r|\n", text)
     ending = newline[0] if newline else "\n"
-    return [_split(text, Dialect(delimiter, encoding, ending)) for delimiter in ",;\t|"]
+    lines = dict(enumerate(io.StringIO(text, newline=""), 1))
+    sheets = [_split(text, Dialect(delimiter, encoding, ending)) for delimiter in ",;\t|"]
+    words = {number: _words(line) for number, line in lines.items() if line.strip()}
+    sheets.append(Sheet(words, dialect=Dialect(SPACES, encoding, ending)))
+    quoted = frozenset(number for number, line in lines.items() if line.startswith('"'))
+    return [dataclasses.replace(sheet, quoted=quoted) for sheet in sheets]
 
 
 def decode(content: bytes, path: Path) -> tuple[bytes, str, str]:
@@ -112,3 +139,16 @@ def _split(text: str, dialect: Dialect) -> Sheet:
     except csv.Error as error:  # an open quote would otherwise swallow the rows after it
         return Sheet(rows, dialect=dialect, fault=f"row {line}: a quote is out of place ({error})")
     return Sheet(rows, dialect=dialect)
+
+
+def _words(line: str) -> list[str]:
+    """A unit in brackets belongs to the name before it, and a lone # or < to the word after."""
+    words: list[str] = []
+    for found in _WORD.finditer(line):
+        word = found[0] if found[1] is None else re.sub(r'\\(.)|"(")', r"\1\2", found[1])
+        unit = words and found[0][0] in "([" and not words[-1].startswith(("(", "[", "-"))
+        if unit or (words and words[-1] in ("#", "<", ">")):
+            words[-1] += f" {word}"
+        else:
+            words.append(word)
+    return words

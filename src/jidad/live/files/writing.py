@@ -18,6 +18,7 @@ from jidad.errors import JidadError
 from jidad.live.files import editing
 from jidad.live.files.layout import View, as_named, model_columns
 from jidad.live.files.reading import Table, read_table
+from jidad.live.files.selection import identifier
 from jidad.live.files.sheets import read_bytes
 from jidad.problem.task import Task
 
@@ -39,11 +40,16 @@ class Journal:
         if (table := read_table(content, path, task, view)) is None:
             named = as_named(task, view)[: None if view.subject is not None else -1]
             plain = all(label.isascii() for column in named for label in column.labels)
-            header = [headers.as_header(column.label) for column in named]
+            header = [headers.as_header(column.label) for column in named] + list(view.where)
             content = editing.new_file(content, path, header, plain)
             table = read_table(content, path, task, view)
             _store(path, content, "Its header was not saved.")
         assert table is not None
+        if table.layout.by_hand:
+            raise JidadError(
+                f"{path} has spaces between its cells, or row names, so rows cannot be added to "
+                "it from here. Keep it by hand and use `jidad next`, or save it as plain CSV."
+            )
         self.table, self.closed = table, False
         # An experiment that is planned again may outgrow the horizon, and checks its own length.
         self._path, self._view = path, view
@@ -96,8 +102,8 @@ class Journal:
             new = dict.fromkeys(range(len(sheet.rows[layout.header])) if sheet.dialect else ())
             new |= {layout.roles[role]: 0.0 for role in ("MDV", "EVID") if role in layout.roles}
             if subject := table.subject:
-                counted = subject.isdecimal() and f"{float(subject):.0f}" == subject
-                new[layout.roles["subject"]] = float(subject) if counted else subject
+                new[layout.roles["subject"]] = _as_cell(subject)
+            new |= {at: _as_cell(identifier(value)) for at, value in layout.where.items()}
         else:
             self._require_agreement(table, table.pending, row)
         for column, position, value in zip(
@@ -126,6 +132,7 @@ class Journal:
         *earlier, last = table.rows
         ours = [*layout.positions, *(p for p in layout.known if p is not None)]
         ours += [position for role, position in layout.roles.items() if role != "subject"]
+        ours += layout.where
         rest = [p for p, cell in enumerate(layout.sheet.rows[last]) if not is_blank(cell)]
         # Rows below may take their subject from this one, and notes belong to it.
         if last == layout.body[-1] and set(rest) - set(ours) == {layout.roles.get("subject")}:
@@ -154,6 +161,10 @@ def recording(path: Path, task: Task, view: View) -> Iterator[Journal]:
             yield journal
         finally:
             journal.closed = True
+
+
+def _as_cell(name: str) -> str | float:
+    return float(name) if name.isdecimal() and f"{float(name):.0f}" == name else name
 
 
 def _holds(table: Table, rows: Rows) -> bool:
