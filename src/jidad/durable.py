@@ -5,12 +5,15 @@ import errno
 import os
 import shutil
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 
 from jidad.errors import JidadError
+
+_PAUSES = (0.02, 0.1, 0.3, 0.6, 1.0)  # seconds
 
 
 def replace_file(path: Path, content: bytes) -> None:
@@ -24,10 +27,20 @@ def replace_file(path: Path, content: bytes) -> None:
             _flush(file.fileno())
         if path.exists():
             shutil.copymode(path, draft)
-        draft.replace(path)
+        _rename(draft, path)
     finally:
         draft.unlink(missing_ok=True)
     sync(path.parent)  # the rename is durable only once the folder is
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Windows cannot replace a file that is open, as a virus scanner has every new one briefly."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def make_folder(folder: Path) -> None:

@@ -2,10 +2,13 @@ import dataclasses
 import errno
 import json
 import shutil
+import sys
+from pathlib import Path
 
 import pytest
 
 import jidad
+from jidad import durable
 from jidad.runs import folder as storage
 from jidad.runs import weights
 from toys import TINY, bump, simulate
@@ -97,6 +100,38 @@ def test_a_full_disk_leaves_the_last_copy_good(run, copy, monkeypatch, stage):
     with pytest.raises(jidad.JidadError, match=r"No space left.*intact"):
         run.save(copy, overwrite=True)
     assert jidad.load(copy).steps == 600
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it limits the size of files")
+def test_a_real_lack_of_room_gives_one_error_and_no_other_noise(run, copy, capfd, caplog):
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    run.save(copy, overwrite=True)  # so that nothing is left to compile
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(jidad.JidadError, match=r"too large.*intact"):
+            run.save(copy, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not capfd.readouterr().err and not caplog.records
+
+
+@pytest.mark.parametrize(("name", "times"), [("run.json", 2), ("curve.csv", 99)])
+def test_a_file_that_another_program_holds_does_not_stop_a_save(
+    run, copy, monkeypatch, recwarn, name, times
+):
+    refusals, replace = iter(range(times)), Path.replace
+
+    def held(source, target):
+        if target.name == name and next(refusals, None) is not None:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", held)
+    monkeypatch.setattr(durable, "_PAUSES", (0, 0, 0))
+    run.save(copy, overwrite=True)
+    assert any("curve.csv is out of date" in str(w.message) for w in recwarn) == (times > 3)
 
 
 def truncate(path):

@@ -1,6 +1,7 @@
 """What the command line does to its process, to start quickly. Importing jidad does none of it."""
 
 import atexit
+import contextlib
 import gc
 import importlib
 import os
@@ -11,6 +12,7 @@ from typing import Any
 
 # Enough that no full collection falls in the start, and few enough to free a simulator's garbage.
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
+_MOST_CACHED = 400  # programs. JAX looks at every one before it writes another
 
 
 def take_over() -> None:
@@ -31,6 +33,20 @@ def import_flax() -> None:
         del sys.modules["IPython"]
 
 
+def trim_cache(cache: Path) -> None:
+    """Once there are too many programs, drops the longest unused."""
+    with contextlib.suppress(OSError):  # another command may be doing the same
+        stamps = [path for path in cache.iterdir() if path.name.endswith("-atime")]
+        if len(stamps) > _MOST_CACHED:
+            import filelock  # late, since most commands have nothing to trim
+
+            stamps.sort(key=lambda path: path.stat().st_mtime)
+            with filelock.FileLock(cache / ".lockfile", blocking=False):
+                for stamp in stamps[: -_MOST_CACHED * 3 // 4]:
+                    (cache / stamp.name.replace("-atime", "-cache")).unlink(missing_ok=True)
+                    stamp.unlink()
+
+
 def _use_compilation_cache() -> None:
     """Through JAX's own variables, so that a user's settings win."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jidad"
@@ -39,6 +55,7 @@ def _use_compilation_cache() -> None:
             cache.mkdir(parents=True, exist_ok=True)
         except OSError:
             return
+        trim_cache(cache)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(10**9))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")

@@ -28,6 +28,7 @@ from jidad.problem.problem import Problem
 from jidad.runs import actions, folder, weights
 from jidad.runs.record import Record
 from jidad.runs.weights import Arrays
+from jidad.runtime.compiling import jit
 from jidad.runtime.keys import stream
 
 _POOL = 2**18  # numbers stored from the prior, for a posterior from a critic with no model
@@ -144,6 +145,6 @@ def _built_in(record: Record) -> BaseModel | None:
     return make_built_in(origin.name, origin.arguments) if (origin := record.origin) else None
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jit, static_argnums=1)
 def _prior_pool(model: BaseModel, coordinates: Coordinates) -> jax.Array:
     return coordinates.sample_prior(jax.random.key(0), model, _POOL // coordinates.size)

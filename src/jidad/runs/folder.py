@@ -96,7 +96,11 @@ def write(folder: Path, record: Record, arrays: Arrays) -> None:
         replace_file(folder / _RECORD, to_json(record, entry).encode())
         if not kept:
             (folder / _PREVIOUS).unlink(missing_ok=True)
+    try:
         replace_file(folder / _CURVE, _curve_as_csv(record))
+    except OSError as error:  # a spreadsheet may have it open, and the record holds the same
+        if record.progress.finished:
+            warn(f"{folder / _CURVE} is out of date: {_reason(error)}. The run itself is saved.")
     for earlier in (*old, _ASIDE):
         shutil.rmtree(folder / earlier, ignore_errors=True)
 

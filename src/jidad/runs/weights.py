@@ -1,6 +1,8 @@
 """Named arrays on disk. Orbax writes them here, and `unpacking` reads them."""
 
 import hashlib
+import os
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,11 +15,14 @@ from jidad.durable import sync, sync_tree
 
 Arrays = dict[str, np.ndarray]
 
+_METADATA = 2**19  # bytes, which is more than Orbax adds to the arrays
+
 
 def write(path: Path, arrays: Arrays) -> None:
     """Writes a new checkpoint, and waits until the disk has all of it, which Orbax does not."""
     import orbax.checkpoint as ocp  # late, since it is slow to import and reading does without it
 
+    _require_room(path.parent, arrays)
     # Weights are replicated, so one process can write for all.
     index = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(
@@ -64,6 +69,14 @@ def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: PyTree) -> Py
         return jax.random.wrap_key_data(restored, dtype=leaf.dtype) if _is_key(leaf) else restored
 
     return jax.tree.map_with_path(restore, like)
+
+
+def _require_room(folder: Path, arrays: Arrays) -> None:
+    """Meets a full disk before Orbax does, whose threads would each print their own traceback."""
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        trial.writelines([os.urandom(_METADATA), *(array.tobytes() for array in arrays.values())])
+        trial.flush()
+        os.fsync(trial.fileno())  # a network's disk may not object sooner
 
 
 def _name(prefix: str, path: Any) -> str:
