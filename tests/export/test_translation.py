@@ -1,9 +1,14 @@
 """Each operation's twin, against JAX itself."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import jidad
 from jidad.export.checking import runner
@@ -67,6 +72,49 @@ def test_the_twin_gives_what_jax_does(function):
         for name, expected in original(x).items():
             assert ours[name].shape == expected.shape, name
             np.testing.assert_allclose(ours[name], expected, rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+def extremes(x):
+    truths = [jnp.maximum(x > 0, x < -1), jnp.minimum(x > 0, x < 1), (x > 0).max(0)]
+    truths += [(x > 0).argmax(1), (x > 0) > (x > 1)]
+    bests = [x.max(0), x.min(), x.argmax(1), x.argmin(0), jnp.maximum(x, x[0]), jnp.minimum(1, x)]
+    return [*truths, *bests]
+
+
+def small(x):
+    return [jnp.log1p(x), jnp.expm1(x)]
+
+
+def gathers(x):
+    index = jnp.clip(jnp.nan_to_num(x), -9, 9).astype(int)
+    table = jnp.asarray(TABLE)
+    filled = table.at[index[0], index[1]].get(mode="fill", fill_value=-1)
+    return [table[index], jnp.take(table, index, 0), jnp.take_along_axis(x, index, 1), filled]
+
+
+@functools.cache
+def both(function):
+    def named(x):
+        return {f"y{i}": y for i, y in enumerate(function(x))}
+
+    return runner(translate("test", named, {"x": (4, 3)})), jax.jit(named)
+
+
+@pytest.mark.parametrize("function", [extremes, small, gathers])
+@settings(max_examples=60)
+@given(
+    x=arrays(
+        "f",
+        (4, 3),
+        elements=st.floats(-8, 8, width=32, allow_subnormal=False)
+        | st.sampled_from([np.nan, np.inf, -np.inf, 2.0**-30, -(2.0**-20), 2.0**-6]),
+    )
+)
+def test_the_twin_agrees_on_awkward_numbers(function, x):
+    twin, original = both(function)
+    ours = twin(x=x)
+    for name, expected in original(x).items():
+        np.testing.assert_allclose(ours[name], np.array(expected, "f"), rtol=2e-5, err_msg=name)
 
 
 def test_an_operation_with_no_twin_is_refused_by_name():

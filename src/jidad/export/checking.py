@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import onnxruntime
 
@@ -13,6 +12,7 @@ from jidad.export.steps import Steps
 from jidad.live.kernel import Kernel
 from jidad.problem.outcomes import limit_arrays
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 
 _STEPS = 60  # that are compared, at least, in whole experiments
 _TOLERANCE = 1e-3  # of a quantity's scale; a wrong translation is out by far more
@@ -65,7 +65,7 @@ def require_agreement(
     _require_close("designs", np.array(ours), np.array(theirs), scale, allowed)
     if "posterior" in run:
         noise = random.standard_normal(steps.inputs["posterior"]["noise"], np.float32)
-        expected = np.asarray(jax.jit(steps.posterior)(state, noise)["draws"])
+        expected = np.asarray(jit(steps.posterior)(state, noise)["draws"])
         draws = run["posterior"](state=state, noise=noise)["draws"]
         sizes = abs(np.nan_to_num(expected))
         _require_close("posterior draws", draws, expected, sizes + sizes.mean(axis=0), _TIES)
@@ -87,7 +87,7 @@ def _subject(task: Task, random: np.random.Generator) -> tuple[Any, Any]:
         return None, None
     continuous = random.standard_normal(known.size - len(known.categories))
     z = np.r_[continuous, [random.integers(count) for count in known.categories]]
-    numbers = np.asarray(jax.jit(tabulate, static_argnums=0)(known, z[None]))[0]
+    numbers = np.asarray(jit(tabulate, static_argnums=0)(known, z[None]))[0]
     parts = np.split(numbers, np.cumsum([np.prod(b.shape, dtype=int) for b in known.blocks]))
     return numbers, {b.name: p.reshape(b.shape) for b, p in zip(known.blocks, parts, strict=False)}
 

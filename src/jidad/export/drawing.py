@@ -1,7 +1,10 @@
 """Draws from the learnt posterior, driven by noise that the caller supplies and not by a key."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jidad.networks.mixture import Mixture
@@ -50,4 +53,15 @@ def tabulate(coordinates: Coordinates, z: Zs) -> Float[Array, "count columns"]:
 
         return jnp.concatenate([in_order(block) for block in coordinates.blocks])
 
-    return jax.vmap(row)(z)
+    return jax.vmap(row)(_fenced(coordinates, z))
+
+
+def _fenced(coordinates: Coordinates, z: Zs) -> Zs:
+    """Each draw that lies beyond a fence gives way to one nearby in the list that does not."""
+    if not coordinates.fences or len(z) == 1:
+        return z
+    inside = jax.vmap(lambda z: coordinates.within_fences(coordinates.decode(z)))(z)
+    for shift in 2 ** np.arange(math.ceil(math.log2(len(z)))):
+        z = jnp.where(inside[:, None], z, jnp.roll(z, shift, axis=0))
+        inside |= jnp.roll(inside, shift)
+    return z

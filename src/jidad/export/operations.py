@@ -19,6 +19,7 @@ _DIRECT = {
     "add_any": "Add",
 }
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "max": -np.inf, "min": np.inf}
+_ON_TRUTHS = {"max": "Or", "min": "And"}
 _COMPARISONS = {
     "eq": "Equal",
     "lt": "Less",
@@ -52,6 +53,8 @@ def _number(value: float, like: Value) -> np.ndarray:
 @rule(*_DIRECT)
 def _direct(graph: Graph, equation: Any, *operands: Value) -> Value:
     name = equation.primitive.name
+    if operands[0].dtype == bool and name in _ON_TRUTHS:
+        return graph.each(_ON_TRUTHS[name], *operands)
     # Scaling is written for any units, and often turns out to add 0 or to multiply by 1.
     if (neutral := _NEUTRAL.get(name)) is not None:
         for kept, other in [operands, operands[::-1]][: 1 + (name not in ("sub", "div"))]:
@@ -63,6 +66,7 @@ def _direct(graph: Graph, equation: Any, *operands: Value) -> Value:
 
 @rule(*_COMPARISONS)
 def _compare(graph: Graph, equation: Any, a: Value, b: Value) -> Value:
+    a, b = (graph.cast(x, np.int32) if x.dtype == bool else x for x in (a, b))
     return graph.each(_COMPARISONS[equation.primitive.name], a, b, dtype=bool)
 
 
@@ -104,12 +108,21 @@ def _rsqrt(graph: Graph, equation: Any, x: Value) -> Value:
 
 @rule("log1p")
 def _log1p(graph: Graph, equation: Any, x: Value) -> Value:
-    return graph.each("Log", graph.each("Add", x, _number(1, x)))
+    return _or_series(graph, x, graph.each("Log", graph.each("Add", x, _number(1, x))), -2, 3)
 
 
 @rule("expm1")
 def _expm1(graph: Graph, equation: Any, x: Value) -> Value:
-    return graph.each("Sub", graph.each("Exp", x), _number(1, x))
+    return _or_series(graph, x, graph.each("Sub", graph.each("Exp", x), _number(1, x)), 2, 6)
+
+
+def _or_series(graph: Graph, x: Value, usual: Value, second: int, third: int) -> Value:
+    """Near 0, where the `usual` form loses its digits: x + x**2 / second + x**3 / third."""
+    series: Value = _number(1 / third, x)
+    for term in (1 / second, 1):
+        series = graph.each("Add", graph.each("Mul", series, x), _number(term, x))
+    near = graph.each("Less", graph.each("Abs", x), _number(0.025, x), dtype=bool)
+    return graph.each("Where", near, graph.each("Mul", series, x), usual)
 
 
 @rule("pow")
@@ -305,6 +318,26 @@ def _dynamic_slice(graph: Graph, equation: Any, x: Value, *starts: Value) -> Val
 
 @rule("gather")
 def _gather(graph: Graph, equation: Any, x: Value, starts: Value) -> Value:
+    taken, given, shape = _gathered(graph, equation, x, starts), equation.params, _shape(equation)
+    if given["mode"].name != "FILL_OR_DROP":
+        return taken
+    numbers = given["dimension_numbers"]
+    last = [x.shape[axis] - given["slice_sizes"][axis] for axis in numbers.start_index_map]
+    spread = [1 if axis in numbers.offset_dims else size for axis, size in enumerate(shape)]
+    inside: Any = np.ones(spread, bool)
+    for i, end in enumerate(last):
+        start = sliced(graph, starts, len(starts.shape) - 1, i, i + 1).reshape(spread)
+        if isinstance(start, np.ndarray):
+            inside = inside & (start >= 0) & (start <= end)
+        else:
+            same = graph.each("Equal", start, clipped(graph, start, 0, end), dtype=bool)
+            inside = graph.each("And", inside, same) if i else same
+    if isinstance(inside, np.ndarray) and inside.all():
+        return taken
+    return select(graph, None, inside, np.asarray(given["fill_value"]).astype(x.dtype), taken)
+
+
+def _gathered(graph: Graph, equation: Any, x: Value, starts: Value) -> Value:
     """JAX says which elements it would take from starts of 0; other starts add an offset."""
     given, shape = equation.params, _shape(equation)
     numbered = np.arange(x.size, dtype=np.int32).reshape(x.shape)
@@ -335,14 +368,27 @@ def _reduce(graph: Graph, equation: Any, x: Tensor) -> Value:
         total = graph.node(kind, [numbers, indices(axes)], held, numbers.dtype)
     else:
         total = graph.node(kind, [numbers], held, numbers.dtype, axes=axes)
+    if kind in ("ReduceMax", "ReduceMin") and x.dtype.kind == "f":
+        # These pass over NaN. A sum does not, and one of sizes has no infinities that cancel.
+        sizes = graph.node("ReduceL1", [numbers], held, x.dtype, axes=axes)
+        total = graph.each("Where", graph.each("IsNaN", sizes, dtype=bool), sizes, total)
     return graph.cast(total, x.dtype).reshape(shape)
 
 
 @rule("argmax", "argmin")
 def _best(graph: Graph, equation: Any, x: Value) -> Value:
     kind, (axis,) = "Arg" + equation.primitive.name[3:].title(), equation.params["axes"]
-    best = graph.node(kind, [x], _shape(equation), np.int64, axis=int(axis), keepdims=0)
-    return graph.cast(best, np.int32)
+    shape, along = _shape(equation), {"axis": int(axis), "keepdims": 0}
+
+    def first(kind: str, x: Value) -> Value:
+        return graph.cast(graph.node(kind, [x], shape, np.int64, **along), np.int32)
+
+    if x.dtype.kind != "f":
+        return first(kind, graph.cast(x, np.int32))
+    # In JAX the first NaN wins.
+    marks = graph.cast(graph.each("IsNaN", x, dtype=bool), np.int32)
+    has_any = graph.node("ReduceMax", [marks], shape, np.int32, axes=[int(axis)], keepdims=0)
+    return graph.each("Where", graph.cast(has_any, bool), first("ArgMax", marks), first(kind, x))
 
 
 @rule("cumsum")

@@ -15,6 +15,7 @@ from jidad.export.manifest import describe
 from jidad.export.program import python_program
 from jidad.export.steps import Steps
 from jidad.export.translation import translate
+from jidad.runtime.compiling import jit
 
 _PROGRAMS = ("jidad_policy.py", "jidad_policy.js")
 _OURS = ("policy.json", "policy.onnx", "start.onnx", "posterior.onnx", "index.html", *_PROGRAMS)
@@ -31,6 +32,7 @@ def require_room(folder: Path, overwrite: bool) -> None:
         )
 
 
+@jax.default_matmul_precision("highest")  # ONNX Runtime never rounds products, as a TPU would
 def make_files(
     steps: Steps, title: str, runtime: str | os.PathLike[str] | None
 ) -> dict[str, bytes]:
@@ -39,7 +41,7 @@ def make_files(
     graphs = {
         name: translate(name, getattr(steps, name), inputs) for name, inputs in steps.inputs.items()
     }
-    first = None if steps.known else jax.device_get(jax.jit(steps.start)(np.zeros(0, np.float32)))
+    first = None if steps.known else jax.device_get(jit(steps.start)(np.zeros(0, np.float32)))
     manifest = describe(steps, title, first)
     require_agreement(steps, graphs, manifest)
     lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in manifest.items()]
