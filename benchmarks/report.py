@@ -240,6 +240,14 @@ def coverage() -> Rows:
             yield [name, source, *(f"{min(s):.1%} to {max(s):.1%}" for s in shares)]
 
 
+def misfits() -> Rows:
+    yield ["Model", "T", "Method", "Predictions from", "Sound", "With a drift"]
+    for _, record in records("misfits"):
+        shares = [f"{share:.0%} at {drift}" for drift, share in record["drifting"].items()]
+        about = [record[name] for name in ("model", "horizon", "method", "watcher")]
+        yield [*about, f"{record['sound']:.1%}", ", ".join(shares)]
+
+
 def closed_form() -> Rows:
     yield ["Seed", "The policy's designs", "The best designs"]
     for _, record in records("curvature"):
@@ -371,6 +379,7 @@ def rewritten(page: str) -> str:
     tables |= {name: detailed(name) for name in ("defaults", "ces", "fixed", "methods", "long")}
     tables |= {name: by_seed(name) for name in ("simulators", "questions")}
     tables |= {"time": against_time(), "seeds": five_seeds()}
+    tables["misfits"] = misfits()
     tables["suite"] = suite.rows(list(suite.PROBLEMS), (1, 2, 3), quick=False)
     tables["suite_checks"] = suite.check_rows(list(suite.PROBLEMS), (1, 2, 3), quick=False)
     for rows in (own, coverage, single_count, speed, deployment, pytorch, pyro, growth, hardware):

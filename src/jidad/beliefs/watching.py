@@ -15,15 +15,19 @@ _FALSE_ALARMS = 0.002  # in an experiment, at most
 class Expectations(NamedTuple):
     """It stands where a network's `Reference` does, and needs no simulations."""
 
-    def start(self) -> Array:
-        return jnp.zeros(0, jnp.float32)
+    misfit: float = 0.0
+
+    def start(self, networks: Networks) -> None:
+        return None
 
     def compare(
-        self, networks: Networks, distances: Array, memory: Memory, design: Array, outcome: Array
-    ) -> tuple[Array, Array, Array]:
+        self, networks: Networks, kept: None, memory: Memory, design: Array, outcome: Array
+    ) -> tuple[None, Array, Array, Array]:
         likelihood, draws = networks.likelihood, memory.state.draws
         assert likelihood is not None
         weights = jax.nn.softmax(draws.log_weights)
         shares = likelihood.nearness(draws.embedding, weights, History(design, outcome))
-        limit = min(_FALSE_ALARMS / (likelihood.task.horizon * outcome.size), 1e-4)
-        return distances, jnp.array(False), shares < limit
+        outliers = shares < min(_FALSE_ALARMS / (likelihood.task.horizon * outcome.size), 1e-4)
+        believed = History(design, jnp.where(outliers.reshape(outcome.shape), jnp.nan, outcome))
+        ranks = likelihood.ranks(draws.embedding, weights, believed, memory.step)
+        return None, jnp.array(False), outliers, ranks

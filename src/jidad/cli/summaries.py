@@ -9,6 +9,8 @@ from jidad.cli.output import show, show_table
 
 Summary = dict[str, Any]
 
+_LISTED = 64  # values of a whole number; one with more is shown by its mean and sd
+
 
 def summarise(
     live: "jidad.Experiment", posterior: "jidad.Posterior", probability: float
@@ -25,7 +27,7 @@ def summarise(
             "unit": column.unit,
         }
         parameters[name] = entry
-        if column.values:
+        if column.labels or 0 < len(column.values) <= _LISTED:
             shares = posterior.probabilities(name).items()
             entry["probabilities"] = {str(value): _finite(share) for value, share in shares}
         if column.given:
@@ -36,6 +38,7 @@ def summarise(
         "source": posterior.source,
         "effective_sample_size": posterior.effective_sample_size,
         "unusual": live.unusual,
+        "misfits": live.misfits,
         **({"known": live.known} if live.known else {}),
         "parameters": parameters,
     }
@@ -57,6 +60,10 @@ def show_summary(summary: Summary, horizon: int) -> None:
     size = summary["effective_sample_size"]
     quality = "" if size is None else f"; effective sample size {size:,.0f}"
     show(f"From {summary['source']}{quality}.")
+    if names := ", ".join(summary["misfits"]):
+        show(f"Unusual: the model cannot explain the readings of {names} as a whole.")
+    elif summary["unusual"]:
+        show("Unusual: some designs or readings are unlike the model's; see the warnings.")
 
 
 def show_subjects(by: str, summaries: Mapping[str, Summary]) -> None:

@@ -17,13 +17,14 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jidad.emulation.gaussians import Draws, split
+from jidad.emulation.gaussians import Draws
 from jidad.emulation.prior import LearntPrior
 from jidad.emulation.readings import Readings, every_outcome
 from jidad.networks.layers import MLP, linear, silu
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import History
 from jidad.problem.task import Task
+from jidad.runtime.compiling import jit
 
 Embedding = Float[Array, "width draws"]
 
@@ -100,6 +101,12 @@ class Likelihood(nnx.Module, abc.ABC):
         """Roughly the chance of a reading as far out as each of a row's, and no less."""
 
     @abc.abstractmethod
+    def ranks(
+        self, draws: Embedding, weights: Array, row: History, step: Array
+    ) -> Float[Array, "2 elements"]:
+        """The chances of a lower reading than each element, and of one no higher; NaN if lost."""
+
+    @abc.abstractmethod
     def aim(self, z: Draws, known: Array | None) -> Draws:
         """The target of each draw, in the target's own coordinates."""
 
@@ -150,8 +157,7 @@ class LearntLikelihood(Likelihood):
         self.last = linear(
             hidden[-1], count * self.readings.width, style="silu", gain=0.2, rngs=rngs
         )
-        width = about.size - len(about.categories) + sum(about.categories)
-        self.target = _Tower(theta, width, rngs) if task.target.derived else None
+        self.target = _Tower(theta, about.feature_count, rngs) if task.target.derived else None
         self.exponent = nnx.Variable(jnp.ones((), jnp.float32))
 
     @property
@@ -160,9 +166,7 @@ class LearntLikelihood(Likelihood):
 
     def scale_for(self, z: Draws, known: Draws, history: History) -> None:
         """Sets the sizes of inputs and outputs, from calls at random designs."""
-        self.theta_sizes.scale_for(
-            np.asarray(jax.jit(_values, static_argnums=0)(self.task, z, known))
-        )
+        self.theta_sizes.scale_for(np.asarray(jit(_values, static_argnums=0)(self.task, z, known)))
         self.design_sizes.scale_for(np.reshape(history.designs, (len(history.designs), -1)))
         self.readings.scale_for(np.asarray(history.outcomes))
 
@@ -195,17 +199,16 @@ class LearntLikelihood(Likelihood):
     def aim(self, z: Draws, known: Array | None) -> Draws:
         if self.target is None:
             return _picked(self.task, z)
-        categories, rows = self.task.target.coordinates.categories, self.guesses(z, known)
-        real, *scores = jnp.split(rows, len(rows) - np.cumsum(categories[::-1], dtype=int)[::-1])
-        return jnp.vstack([real, *(part.argmax(axis=0).astype(jnp.float32) for part in scores)])
+        return self.task.target.coordinates.from_features(self.guesses(z, known))
 
     def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:
-        settings = self.settings(draws, self.read(row.designs[None])[..., None])
-        outcome = row.outcomes.astype(jnp.float32).reshape(-1, 1, 1, 1)
-        return self.readings.nearness(settings, outcome, weights).ravel()
+        return self.readings.nearness(*self._facing(draws, row), weights).ravel()
+
+    def ranks(self, draws: Embedding, weights: Array, row: History, step: Array) -> Array:
+        return self.readings.ranks(*self._facing(draws, row), weights).reshape(2, -1)
 
     def guesses(self, z: Draws, known: Array | None) -> Array:
-        """A derived target's continuous elements, and a mark for each value of the others."""
+        """A derived target's features."""
         assert self.target is not None
         return self.target(self._theta_features(z, known)).T
 
@@ -242,14 +245,18 @@ class LearntLikelihood(Likelihood):
         settings += _bias(self.last).reshape(count, -1).T[..., None]
         return settings.reshape(-1, count, shape[0], 1, shape[1])
 
+    def _facing(self, draws: Embedding, row: History) -> tuple[Array, Array]:
+        """The settings for one row's design, and its outcome, as `Readings` takes them."""
+        settings = self.settings(draws, self.read(row.designs[None])[..., None])
+        return settings, row.outcomes.astype(jnp.float32).reshape(-1, 1, 1, 1)
+
     def _theta_features(self, z: Draws, known: Array | None) -> Float[Array, "draws features"]:
         task = self.task
         known = jnp.zeros(0, jnp.float32) if known is None else known
         known = jnp.broadcast_to(
             known[:, None] if known.ndim == 1 else known, (len(known), z.shape[1])
         )
-        parts = [*split(z, task.coordinates.categories)]
-        parts += split(known, task.known.categories) if task.known else ()
+        parts = [task.coordinates.features(z), task.known.features(known) if task.known else known]
         sizes = self.theta_sizes(_values(task, z, known))
         return jnp.hstack([jnp.concatenate(parts).T.astype(jnp.float32), sizes])
 

@@ -65,16 +65,30 @@ class Readings(nnx.Module):
 
     def log_probs(self, settings: Array, outcomes: Array) -> Float[Array, "design outcome draw"]:
         """Up to a term that depends on the outcome alone. An element that is NaN is left out."""
-        element, lost = self._element, jnp.isnan(outcomes)
+        return self._log_each(settings, outcomes).sum(axis=0)
+
+    def ranks(self, settings: Array, outcomes: Array, weights: Array) -> Array:
+        """The chances of a lower reading, and of one no higher, given the elements before it."""
+        element, lost, count = self._element, jnp.isnan(outcomes), len(outcomes)
+        if count > 1:
+            before = np.tri(count, k=-1, dtype=np.float32)
+            logs = jnp.tensordot(before, self._log_each(settings, outcomes), 1)
+            weights = jax.nn.softmax(jnp.log(weights + 1e-30) + logs)
         outcomes = jnp.where(lost, element.shift, outcomes)
         lean, extra = self._lean(settings, outcomes, lost)
-        logs = jnp.zeros((), jnp.float32)
+        below = jnp.zeros((), jnp.float32)
         if not all(self._values):
-            logs = self._log_mixture(_mixture(settings), outcomes, lean, extra)
+            shares, means, scales, _, sd = _mixture(settings)
+            edges = jnp.stack(interval(element, outcomes))[:, None]
+            errors = (edges - lean * sd - means) / jnp.sqrt(scales**2 + extra * sd**2)
+            below = jnp.sum(shares * (1 + jax.lax.erf(errors / math.sqrt(2))), axis=1) / 2
         if any(self._values):
-            listed = jnp.sum(self._marks(outcomes) * self._log_odds(settings, lean), axis=0)
-            logs = jnp.where(self._is_listed, listed, logs)
-        return jnp.where(lost, 0, logs).sum(axis=0)
+            lower = (
+                np.nan_to_num(self._table) < jnp.stack([outcomes - 0.5, outcomes + 0.5])[:, None]
+            )
+            listed = jnp.sum(lower * jnp.exp(self._log_odds(settings, lean)), axis=1)
+            below = jnp.where(self._is_listed, listed, below)
+        return jnp.where(lost, jnp.nan, jnp.sum(below * weights, axis=-1, keepdims=True))
 
     def nearness(self, settings: Array, outcomes: Array, weights: Array) -> Array:
         """For each element, roughly the chance of a reading as far out, given weighted draws.
@@ -101,7 +115,7 @@ class Readings(nnx.Module):
         """Numbers that rise with the mean of each element."""
         centres = jnp.zeros((), jnp.float32) if all(self._values) else _mixture(settings).mean
         if any(self._values):
-            listed = jnp.sum(self._ranks * jnp.exp(self._log_odds(settings, 0.0)), axis=0)
+            listed = jnp.sum(self._places * jnp.exp(self._log_odds(settings, 0.0)), axis=0)
             centres = jnp.where(self._is_listed, listed, centres)
         return centres
 
@@ -154,6 +168,18 @@ class Readings(nnx.Module):
         passes = min(len(self._values) - 1, 8)
         return jax.lax.scan(settle, draw(0.0), length=passes)[0] if passes else draw(0.0)
 
+    def _log_each(self, settings: Array, outcomes: Array) -> Array:
+        element, lost = self._element, jnp.isnan(outcomes)
+        outcomes = jnp.where(lost, element.shift, outcomes)
+        lean, extra = self._lean(settings, outcomes, lost)
+        logs = jnp.zeros((), jnp.float32)
+        if not all(self._values):
+            logs = self._log_mixture(_mixture(settings), outcomes, lean, extra)
+        if any(self._values):
+            listed = jnp.sum(self._marks(outcomes) * self._log_odds(settings, lean), axis=0)
+            logs = jnp.where(self._is_listed, listed, logs)
+        return jnp.where(lost, 0, logs)
+
     def _lean(self, settings: Array, outcomes: Array, lost: Array) -> tuple[Any, Any]:
         """How many sds the earlier elements move each one, and the variance that lost ones add."""
         if (count := len(self._values)) == 1:
@@ -166,7 +192,7 @@ class Readings(nnx.Module):
             )
         if any(self._values):
             surprises = self._marks(outcomes) - jnp.exp(self._log_odds(settings, 0.0))
-            errors = jnp.where(self._is_listed, jnp.sum(self._ranks * surprises, axis=0), errors)
+            errors = jnp.where(self._is_listed, jnp.sum(self._places * surprises, axis=0), errors)
         leanings = self.leanings[...] * np.tri(count, k=-1, dtype=np.float32)
         extra = jnp.tensordot(leanings**2, lost.astype(jnp.float32), 1)
         return jnp.tensordot(leanings, jnp.where(lost, 0, errors), 1), extra
@@ -188,7 +214,7 @@ class Readings(nnx.Module):
         return jnp.log(total + _STRAY / (1 + ((view - mean) / sd) ** 2))
 
     def _log_odds(self, settings: Array, lean: Array | float) -> Array:
-        logits = 3 * settings[: len(self._table)] + lean * self._ranks
+        logits = 3 * settings[: len(self._table)] + lean * self._places
         logits = jnp.where(np.isnan(self._table), -1e4, logits)
         return logits - log_sum(logits, axis=0)
 
@@ -205,7 +231,7 @@ class Readings(nnx.Module):
         return np.array(list(rows), np.float32)[..., None, None, None]
 
     @property
-    def _ranks(self) -> np.ndarray:
+    def _places(self) -> np.ndarray:
         return np.arange(len(self._table), dtype=np.float32).reshape(-1, 1, 1, 1, 1)
 
     @property

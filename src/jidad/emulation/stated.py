@@ -61,12 +61,16 @@ class StatedLikelihood(Likelihood):
         return Predictive.simulated(jax.vmap(logs)(designs, chosen), favour)
 
     def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:
-        keys, task = jax.random.split(jax.random.key(0), len(weights)), self.task
-        each = jax.vmap(self._model.advance, (0, 0, None, None))
-        expected = each(keys, self._thetas(draws), row.designs, None)[0].reshape(len(keys), -1)
-        spread = weights @ (expected - weights @ expected) ** 2 + np.array(task.whole)
+        expected = self._expected(jax.random.key(0), draws, row.designs)
+        spread = weights @ (expected - weights @ expected) ** 2 + np.array(self.task.whole)
         near = weights @ jnp.exp(-((expected - row.outcomes.ravel()) ** 2) / (spread + 1e-30) / 2)
         return jnp.where(jnp.isnan(near), 1, near)
+
+    def ranks(self, draws: Embedding, weights: Array, row: History, step: Array) -> Array:
+        expected = self._expected(jax.random.fold_in(jax.random.key(0), step), draws, row.designs)
+        seen = row.outcomes.ravel()
+        ranks = weights @ jnp.stack([expected < seen, expected <= seen])
+        return jnp.where(jnp.isnan(seen), jnp.nan, ranks)
 
     def aim(self, z: Draws, known: Array | None) -> Draws:
         return jax.vmap(self.problem.target.encode)(self._thetas(self.embed(z, known))).T
@@ -75,6 +79,12 @@ class StatedLikelihood(Likelihood):
     def _model(self) -> Model:
         _USE.require(self.problem.offers)
         return cast(Model, self.problem.likelihood)
+
+    def _expected(self, key: Array, draws: Embedding, design: Array) -> Array:
+        """An outcome from each draw, in rows."""
+        keys = jax.random.split(key, draws.shape[1])
+        each = jax.vmap(self._model.advance, (0, 0, None, None))
+        return each(keys, self._thetas(draws), design, None)[0].reshape(len(keys), -1)
 
     def _thetas(self, draws: Embedding) -> Theta:
         whole, known = self.task.coordinates, self.task.known

@@ -116,9 +116,16 @@ class Experiment:
 
     @property
     def unusual(self) -> bool:
-        """Whether the designs are unlike those in training, or any outcome was an outlier."""
+        """Whether the designs are unlike training's, or there is an outlier, or any `misfits`."""
         flags = map(self._engine.kernel.flags, self._positions)
-        return any(designs or any(outcomes) for designs, outcomes in flags)
+        return any(designs or any(outliers + misfits) for designs, outliers, misfits in flags)
+
+    @property
+    def misfits(self) -> list[str]:
+        """The names of the outcome's elements whose readings, as a whole, do not fit the model."""
+        flags = zip(*(self._engine.kernel.flags(at).misfits for at in self._positions), strict=True)
+        pairs = zip(self._task.outcome_columns, flags, strict=True)
+        return [column.name for column, steps in pairs if any(steps)]
 
     @property
     def history(self) -> History:
@@ -267,6 +274,13 @@ class Experiment:
                     f"{place}, column {column.name}: {value} is an outlier, far from what {source}."
                     " Check it for a slip or a wrong unit; if it is right, the model may not fit."
                     + self._earlier_outlier()
+                )
+            if flags.misfits[index]:
+                warn(
+                    f"{place}, column {column.name}: the model cannot explain the readings so far. "
+                    "They stray from its predictions too steadily, or too widely, for chance, so "
+                    "the posterior may be wrong. Check their coding and units, and look for a "
+                    "drift or another effect that the model lacks."
                 )
         return position
 

@@ -2,18 +2,20 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.live.misfit import Tally
 from jidad.live.novelty import Flags, Watch
 from jidad.networks import Memory, Networks
 from jidad.networks.reader import informed
 from jidad.problem.history import Theta
+from jidad.runtime.compiling import jit
 
 _SAME = 1e-3  # designs whose features are this close count as one
+_OUTLIER, _MISFIT = 1, 2  # as flags of an outcome's element, here and in an export
 
 
 class Carry(NamedTuple):
@@ -23,7 +25,9 @@ class Carry(NamedTuple):
     read: Memory | None  # that of the posterior's reader, if it has one of its own
     asked: Array  # the next design
     departed: Array  # whether any design so far was not the one asked for
-    distances: Array
+    watched: Any  # whatever the `Watch` keeps
+    tally: Tally
+    misfits: Array  # the elements of the outcome whose tally has ever passed its limit
     trusted: Memory | None  # the predictor's, to which an outlier is a lost reading
 
 
@@ -35,7 +39,9 @@ def begin(networks: Networks, reference: Watch, key: PRNGKeyArray, known: Theta)
     read = informed(policy.task, reader.start(), known) if reader else None
     trusted = (read or memory) if networks.predictor else None
     asked = jnp.asarray(policy.design(memory), float)
-    return Carry(memory, read, asked, jnp.array(False), reference.start(), trusted)
+    no, misfits = jnp.array(False), jnp.zeros(len(policy.task.outcome_columns), bool)
+    watched, tally = reference.start(networks), Tally.empty(policy.task)
+    return Carry(memory, read, asked, no, watched, tally, misfits, trusted)
 
 
 def advance(
@@ -43,19 +49,23 @@ def advance(
 ) -> tuple[Carry, Array]:
     """The carry after one step, and its `Flags` as an array. The outcome is floats; NaN is lost."""
     policy, memory, space = networks.policy, carry.memory, networks.policy.task.design_space
-    distances, far, outliers = reference.compare(
-        networks, carry.distances, carry.trusted or memory, design, outcome
+    watched, far, outliers, ranks = reference.compare(
+        networks, carry.watched, carry.trusted or memory, design, outcome
     )
     used, asked = (space.features(one, memory.previous) for one in (design, carry.asked))
     departed = carry.departed | (abs(used - asked) > _SAME).any()
+    ranks = jnp.where(far & departed, jnp.nan, ranks)  # predictions there are not to be trusted
+    tally = carry.tally.after(policy.task, memory.step, design, memory.previous, ranks)
+    limit = np.maximum(reference.misfit, tally.least_limit(policy.task.horizon))
+    misfits = carry.misfits | (tally.excess() > limit)
     read = networks.reader.observe(carry.read, design, outcome) if carry.read else None
     believed = jnp.where(outliers.reshape(outcome.shape), jnp.nan, outcome)
     trusted = networks.reader.observe(carry.trusted, design, believed) if carry.trusted else None
     memory = policy.observe(memory, design, outcome)
-    later = Carry(
-        memory, read, jnp.asarray(policy.design(memory), float), departed, distances, trusted
-    )
-    return later, jnp.append(far & departed, outliers)
+    asked = jnp.asarray(policy.design(memory), float)
+    later = Carry(memory, read, asked, departed, watched, tally, misfits, trusted)
+    flags = jnp.where(outliers, _OUTLIER, jnp.where(misfits & ~carry.misfits, _MISFIT, 0))
+    return later, jnp.append(far & departed, flags)
 
 
 class Kernel:
@@ -86,8 +96,8 @@ class Kernel:
             outcome = vector[size:row].reshape(task.outcome_shape)
             return position(*advance(networks, reference, carry, design, outcome))
 
-        self._begin: Any = jax.jit(first)
-        self._advance: Any = jax.jit(following)
+        self._begin: Any = jit(first)
+        self._advance: Any = jit(following).resolved()
         self._advance(self.begin(key, known))  # so that no `tell` waits for the compiler
 
     def begin(self, key: PRNGKeyArray, known: Theta = None) -> np.ndarray:
@@ -105,7 +115,8 @@ class Kernel:
 
     def flags(self, position: np.ndarray) -> Flags:
         designs, *outcomes = position[self.row : 2 * self.row - self._size + 1].tolist()
-        return Flags(designs > 0, tuple(flag > 0 for flag in outcomes))
+        kinds = (tuple(flag == kind for flag in outcomes) for kind in (_OUTLIER, _MISFIT))
+        return Flags(designs > 0, *kinds)
 
     @property
     def _size(self) -> int:

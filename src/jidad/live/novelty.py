@@ -8,7 +8,7 @@ history is compared as its designs are. Each limit is set on those simulations.
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jidad.beliefs.watching import Expectations
+from jidad.live.misfit import FALSE_ALARMS, Ranks, Tally
 from jidad.methods.departures import Rows
 from jidad.methods.recipes import Recipe
 from jidad.networks import Memory, Networks, Policy
+from jidad.networks.predictor import Recent
 from jidad.problem.history import History, Theta
 from jidad.problem.model import JaxModel
 from jidad.problem.spaces import Past, remember
@@ -31,6 +33,7 @@ from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 _FALSE_ALARMS = 0.002  # the share of simulated experiments in which some outcome is an outlier
 _STEPS_AT_ONCE = 2**15  # that the networks read, since each takes kilobytes
 _KEPT = 384  # histories whose designs are kept, where there is a predictor
+_UNSET = {"surprise": np.zeros(1, np.float32), "misfit": np.full(1, 1e30, np.float32)}
 
 
 class Flags(NamedTuple):
@@ -38,6 +41,14 @@ class Flags(NamedTuple):
 
     designs: bool  # whether the designs so far are unlike those of training
     outcomes: tuple[bool, ...]  # which elements of the last outcome are outliers
+    misfits: tuple[bool, ...]  # and for which the history has just ceased to fit the model
+
+
+class Kept(NamedTuple):
+    """What a `Reference` keeps of an experiment."""
+
+    distances: Float[Array, "2 histories"]  # squared: in designs alone, and in all that is stored
+    recent: Recent | None
 
 
 class Reference(NamedTuple):
@@ -47,23 +58,27 @@ class Reference(NamedTuple):
         features: those of their designs; and, with no predictor, of their outcomes too.
         limits: on the squared distance to the nearest of them, after each step.
         surprise: the most that the predictor may be surprised; 0 if there is none.
+        misfit: the limit on a `Tally`'s excess that the predictor's own errors call for.
     """
 
     features: Float[np.ndarray, "step features histories"]
     limits: Float[np.ndarray, " step"]
     surprise: np.ndarray
+    misfit: np.ndarray
 
-    def start(self) -> Float[Array, "2 histories"]:
-        """The squared distances to each history: in designs alone, and in all that is kept."""
-        return jnp.zeros((1 if self.surprise.any() else 2, self.features.shape[-1]), jnp.float32)
+    def start(self, networks: Networks) -> Kept:
+        shape = 1 if self.surprise.any() else 2, self.features.shape[-1]
+        return Kept(
+            jnp.zeros(shape, jnp.float32), networks.predictor and networks.predictor.start()
+        )
 
     def compare(
-        self, networks: Networks, distances: Array, memory: Memory, design: Array, outcome: Array
-    ) -> tuple[Array, Array, Bool[Array, " elements"]]:
-        """The distances after one more step, whether the designs are far, and the outliers."""
-        task, kept = networks.policy.task, self.features.shape[1]
+        self, networks: Networks, kept: Kept, memory: Memory, design: Array, outcome: Array
+    ) -> tuple[Kept, Array, Bool[Array, " elements"], Ranks]:
+        """What is kept, whether the designs are far, the outliers, and the others' ranks."""
+        task, (distances, recent) = networks.policy.task, kept
         own = task.design_space.features(design, memory.previous).size
-        pair = task.features(design, memory.previous, outcome)[:kept]
+        pair = task.features(design, memory.previous, outcome)[: self.features.shape[1]]
         squares = (jnp.asarray(self.features)[memory.step] - pair[:, None]) ** 2
         low, high = np.min(self.features, axis=(0, 2)), np.max(self.features, axis=(0, 2))
         margin = 0.25 * (high - low) + 0.1
@@ -71,16 +86,19 @@ class Reference(NamedTuple):
         limits = jnp.asarray(self.limits)
         later = distances + jnp.stack([squares[:own].sum(0), squares.sum(0)][: len(distances)])
         far = later.min(axis=1) > limits[memory.step]
-        if networks.predictor is not None and self.surprise.any():
-            given = networks.reader.summarise(memory), design, memory.previous, outcome
-            outliers = networks.predictor.surprise(*given) > self.surprise
+        if (predictor := networks.predictor) and recent is not None and self.surprise.any():
+            forecast = predictor(networks.reader.summarise(memory), recent, design, memory.previous)
+            outliers = forecast.surprise(outcome) > self.surprise
+            believed = jnp.where(outliers, jnp.nan, outcome.ravel())
+            recent, ranks = predictor.observe(recent, believed), forecast.ranks(believed)
         else:
+            ranks = jnp.full((2, outcome.size), jnp.nan)
             was_far = distances[1].min() > limits[jnp.maximum(memory.step - 1, 0)]
             count = len(task.outcome_columns)
             beyond = outside[own : own + 2 * count].reshape(2, count).any(axis=0)
             outliers = jnp.where(beyond.any(), beyond, far[1] & ~was_far & ~far[0])
             outliers &= ~jnp.isnan(outcome.ravel().astype(float))
-        return later, far[0] | outside[:own].any(), outliers
+        return Kept(later, recent), far[0] | outside[:own].any(), outliers, ranks
 
 
 Watch = Reference | Expectations
@@ -99,9 +117,11 @@ def make_reference(key: PRNGKeyArray, model: JaxModel, networks: Networks, count
 
 def reference_from(networks: Networks, theta: Theta, history: History) -> Reference:
     """A reference from experiments that have been simulated already."""
-    features, surprises = jax.device_get(_measure(networks, theta, history))
-    surprise = np.zeros(1, np.float32)
-    if surprises is not None:
+    features, judged = jax.device_get(_measure(networks, theta, history))
+    surprise, misfit = _UNSET["surprise"], _UNSET["misfit"]
+    if judged is not None:
+        surprises, excesses = judged
+        misfit = np.array([np.quantile(excesses, 1 - FALSE_ALARMS)], np.float32)
         worst = surprises.reshape(len(surprises), -1).max(axis=1)
         # With few simulations the quantile is too low, so a perfect predictor's is the least.
         floor = np.log(2 * surprises[0].size / _FALSE_ALARMS) - 1
@@ -114,15 +134,17 @@ def reference_from(networks: Networks, theta: Theta, history: History) -> Refere
         nearest = np.sqrt(np.maximum(distances.min(axis=1), 0))
         limit = np.quantile(nearest, 0.99) + 0.2 if surprise.any() else 1.25 * nearest.max() + 0.5
         limits.append(limit**2)
-    return Reference(features, np.array(limits, np.float32), surprise)
+    return Reference(features, np.array(limits, np.float32), surprise, misfit)
 
 
 def load_reference(arrays: Mapping[str, np.ndarray]) -> Reference | None:
     """The reference among a saved run's arrays, if there is one."""
     if "reference-limits" not in arrays:
         return None
-    none = np.zeros(1, np.float32)
-    return Reference(*(arrays.get(f"reference-{name}", none) for name in Reference._fields))
+    stored = {
+        name: arrays[key] for name in Reference._fields if (key := f"reference-{name}") in arrays
+    }
+    return Reference(**_UNSET | stored)
 
 
 def reference_size(task: Task) -> int:
@@ -141,11 +163,12 @@ def _with_departures(
 
 
 _experiments = jit(_with_departures, static_argnums=(3, 4), options=LOW_EFFORT)
-_searched_experiments = jax.jit(_with_departures, static_argnums=(3, 4))
+_searched_experiments = jit(_with_departures, static_argnums=(3, 4))
 
 
 @functools.partial(jit, options=LEAST_EFFORT)
-def _measure(networks: Networks, thetas: Theta, histories: History) -> tuple[Array, Array | None]:
+def _measure(networks: Networks, thetas: Theta, histories: History) -> tuple[Array, Any]:
+    """Features; and, with a predictor, its surprises and each history's greatest excess."""
     task, predictor = networks.policy.task, networks.predictor
 
     def features(past: Past, row: History) -> tuple[Past, Array]:
@@ -153,14 +176,25 @@ def _measure(networks: Networks, thetas: Theta, histories: History) -> tuple[Arr
         alone = task.design_space.features(design, past).astype(jnp.float32)
         return remember(past, design), alone if predictor else task.features(design, past, outcome)
 
-    def one(theta: Theta, history: History) -> tuple[Array, Array | None]:
+    def one(theta: Theta, history: History) -> tuple[Array, Any]:
         pairs = jax.lax.scan(features, task.design_space.origin(task.horizon), history)[1]
         if predictor is None:
             return pairs, None
         _, memories = networks.reader.read(history, theta)
-        given = jax.vmap(networks.reader.summarise)(memories), history.designs, memories.previous
-        return pairs, jax.vmap(predictor.surprise)(*given, history.outcomes)
+
+        def judge(memory: Memory, recent: Recent, row: History) -> tuple[Array, Ranks]:
+            summary = networks.reader.summarise(memory)
+            forecast = predictor(summary, recent, row.designs, memory.previous)
+            return forecast.surprise(row.outcomes), forecast.ranks(row.outcomes)
+
+        def count(tally: Tally, step: tuple) -> tuple[Tally, Array]:
+            later = tally.after(task, *step)
+            return later, later.excess()
+
+        surprises, ranks = jax.vmap(judge)(memories, predictor.read(history.outcomes), history)
+        steps = memories.step, history.designs, memories.previous, ranks
+        return pairs, (surprises, jax.lax.scan(count, Tally.empty(task), steps)[1].max())
 
     at_once = max(1, _STEPS_AT_ONCE // task.horizon)
-    pairs, surprises = jax.lax.map(lambda row: one(*row), (thetas, histories), batch_size=at_once)
-    return jnp.moveaxis(pairs, 0, -1), surprises
+    pairs, judged = jax.lax.map(lambda row: one(*row), (thetas, histories), batch_size=at_once)
+    return jnp.moveaxis(pairs, 0, -1), judged

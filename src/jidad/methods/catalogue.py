@@ -218,7 +218,7 @@ def build_networks(
     predictor = None
     if task.marks_lost and recipe.partial:  # the networks are to be used on real histories
         side = nnx.Rngs(jax.random.fold_in(key, 2**30))
-        predictor = Predictor(task, reader.width, recipe.head_hidden, rngs=side)
+        predictor = Predictor(task, reader.width, recipe.head_hidden, recipe.recall, rngs=side)
     heads: dict[str, Any] = {"reader": own, "critic": critic, "posterior": posterior, "aim": aim}
     return Networks(policy, baseline=baseline, predictor=predictor, **heads)
 

@@ -44,6 +44,7 @@ def fast_recipe(model: BaseModel, horizon: int, *, wide: bool = False) -> Recipe
         patient=True,
         blur=min(0.005 * horizon, 0.15),  # the longer the experiment, the more refining can pay
         clip=max(120 / horizon, 4.0),  # and the more chaotic its gradient is
+        recall=2 if model.stateful else 0,  # where the state has got to, and which way it is going
     )
 
 

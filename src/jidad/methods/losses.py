@@ -97,10 +97,12 @@ def prediction_term(key: PRNGKeyArray, networks: Networks, reading: Reading) -> 
         return 0.0
     paths, batch, memories = reading
     count = max(1, int(batch.recipe.partial * len(paths.seen)))
-    rows = jax.lax.stop_gradient((memories, paths.history.designs, paths.seen))
-    memory, design, outcome = _at_random_steps(key, rows, count, batch.task.horizon)
+    memories, designs, seen = jax.lax.stop_gradient((memories, paths.history.designs, paths.seen))
+    rows = memories, jax.vmap(predictor.read)(seen[:count]), designs, seen
+    memory, recent, design, outcome = _at_random_steps(key, rows, count, batch.task.horizon)
     summaries = jax.lax.stop_gradient(jax.vmap(networks.reader.summarise)(memory))
-    fits = jax.vmap(predictor.log_prob)(summaries, design, memory.previous, outcome)
+    given = summaries, recent, design, memory.previous
+    fits = jax.vmap(lambda y, *given: predictor(*given).log_prob(y))(outcome, *given)
     return _SIDE_WEIGHT * fits.mean()
 
 
@@ -126,7 +128,8 @@ def credit_of(
     if networks.baseline is None:
         return Credit(values, gained), 0.0
     # It sees the true parameters, which the policy cannot, and so adds no bias.
-    truth = jax.vmap(batch.task.coordinates.encode)(batch.theta)
+    whole = batch.task.coordinates
+    truth = jax.vmap(lambda theta: whole.levelled(whole.encode(theta)))(batch.theta)
     inputs = [
         summaries,
         jnp.broadcast_to(truth[:, None], (count, horizon, truth.shape[1])),

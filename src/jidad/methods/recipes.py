@@ -79,6 +79,7 @@ class Recipe:
             typical error. Nothing can then be refined far until all is known roughly.
         clip: the most that one experiment's gradient for a design may be, in multiples of the
             batch's typical one; or 0 for no limit.
+        recall: the latest outcomes that the network which watches for slips is shown as they are.
 
     Example:
         >>> jidad.Recipe().replace(batch=256, learning_rate=2e-3).batch
@@ -117,10 +118,12 @@ class Recipe:
     hasty: bool = False
     blur: float = 0.0
     clip: float = 0.0
+    recall: int = 0
 
     def __post_init__(self) -> None:
         for name in ("embedding", "components", "proposals", "starts", "inner_steps", "replicas"):
             require_count(name, getattr(self, name))
+        require_count("recall", self.recall, least=0)
         require_count("batch", self.batch, least=2)
         require_count("contrastive", self.contrastive, least=self.batch - 1)
         shares = "slipped", "detours", "partial", "foresight", "head_start", "weight_decay", "decay"

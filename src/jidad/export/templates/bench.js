@@ -237,10 +237,14 @@ function renderHistory() {
   );
   byId("given").textContent = given?.join("; ") ?? "";
   const step = flags.findLastIndex((names) => names.length);
-  byId("warning").textContent =
-    step < 0
-      ? ""
-      : `⚠ At step ${step + 1}, ${flags[step].join(", ")} is unlike what training saw. Check the value and its units, and undo it if it was a slip.`;
+  const misfits = experiment?.misfits.join(", ");
+  const warnings = [
+    step >= 0 &&
+      `⚠ At step ${step + 1}, ${flags[step].join(", ")} is unlike what training saw. Check the value and its units, and undo it if it was a slip.`,
+    misfits &&
+      `⚠ The model cannot explain the readings of ${misfits} as a whole, so the posterior may be wrong. Check their coding and units, and look for a drift.`,
+  ];
+  byId("warning").textContent = warnings.filter(Boolean).join(" ");
 }
 
 async function renderPosterior() {

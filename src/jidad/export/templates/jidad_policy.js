@@ -72,7 +72,7 @@ export class Experiment {
 
   constructor(policy, known, state, design) {
     this.#policy = policy;
-    this.#positions = [{ state, design, unusual: [] }];
+    this.#positions = [{ state, design, unusual: [], misfits: [] }];
     this.known = known;
     this.horizon = policy.about.horizon;
   }
@@ -91,8 +91,13 @@ export class Experiment {
     return this.#positions.slice(1).map((position) => position.unusual);
   }
 
+  /** The names of the columns whose readings, as a whole, do not fit the model. */
+  get misfits() {
+    return this.#positions.flatMap((position) => position.misfits);
+  }
+
   get unusual() {
-    return this.flags.some((names) => names.length > 0);
+    return this.flags.some((names) => names.length > 0) || this.misfits.length > 0;
   }
 
   /** The next design as one number for each column. */
@@ -127,9 +132,10 @@ export class Experiment {
     this.#busy = true;
     try {
       const later = await this.#after(await this.#state(this.rows.length), row);
-      const odd = about.outcome.filter((_, i) => later.unusual[i + 1]);
+      const [odd, ill] = [1, 2].map((k) => about.outcome.filter((_, i) => later.unusual[i + 1] === k));
       const unusual = [...(later.unusual[0] ? about.design : []), ...odd].map(({ name }) => name);
-      this.#positions.push({ state: later.next_state, design: later.next_design, unusual });
+      const misfits = ill.map(({ name }) => name);
+      this.#positions.push({ state: later.next_state, design: later.next_design, unusual, misfits });
       const old = this.rows.push(row) - KEPT;
       if (old > 0 && old % KEPT) this.#positions[old].state = null;
     } finally {

@@ -98,7 +98,7 @@ class Experiment:
 
     @property
     def unusual(self) -> bool:
-        """Whether any step so far was unlike those that the networks learnt from."""
+        """Whether any step so far was unlike those of training, or the model does not fit."""
         return any(position[2] for position in self._positions)
 
     def ask(self) -> Any:
@@ -118,12 +118,17 @@ class Experiment:
         """
         row = self._row(outcome, design)
         state, asked, flags = self._after(self._state(), row)
-        far, *outliers = flags.tolist()
-        odd = [column["name"] for column, flag in zip(self._about["outcome"], outliers) if flag]
+        far, *kinds = flags.tolist()
+        pairs = list(zip(self._about["outcome"], kinds))
+        odd, misfits = ([c["name"] for c, flag in pairs if flag == kind] for kind in (1, 2))
         if odd or (far and not self.unusual):
             what = ", ".join(odd) or "the design"
             warn(f"At step {self.step}, {what} is unlike what training saw. Check its units.")
-        self._positions.append((state, asked, bool(far or odd)))
+        if what := ", ".join(misfits):
+            warn(
+                f"By step {self.step}, the model cannot explain the readings of {what} as a whole."
+            )
+        self._positions.append((state, asked, bool(far or odd or misfits)))
         self.rows.append(row)
         if (old := len(self.rows) - _KEPT) > 0 and old % _KEPT:
             self._positions[old] = (None, *self._positions[old][1:])
