@@ -32,6 +32,7 @@ from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 # but time depends on how many experiments are run at once, or on the number of workers.
 _BLOCK, _GROUP = 512, 128
 SMALL_BLOCK = 8  # for a bulky policy, since it takes every step for a whole block
+_CROWDED = 6  # one in this many random experiments keeps near the ends of the design space
 _BATCH_SECONDS = 5.0
 _MOST_COMPARED = 16  # blocks
 _UNREACHED = 2**32  # the number of no experiment
@@ -337,7 +338,14 @@ def _plain(theta: Theta, row: Any) -> Theta:
 @functools.partial(jit, static_argnums=(0, 1, 2), options=QUICK_TO_COMPILE)
 def _draw(model: BaseModel, horizon: int, size: int, key: PRNGKeyArray, index: int) -> _Block:
     theta_keys, design_keys, keys = jax.random.split(jax.random.fold_in(key, index), (3, size))
-    designs = jax.vmap(lambda key: model.design_space.sample(key, horizon))(design_keys)
+    space = model.design_space
+
+    def random_designs(key: PRNGKeyArray, crowded: Array) -> Array:
+        """People often measure at the very ends of a range, where even draws never fall."""
+        logits = jax.random.uniform(key, (horizon, *space.shape), minval=-10, maxval=10)
+        return jnp.where(crowded, space.at(jax.nn.sigmoid(logits)), space.sample(key, horizon))
+
+    designs = jax.vmap(random_designs)(design_keys, np.arange(size) % _CROWDED == _CROWDED - 1)
     return _Block(jax.vmap(model.sample_theta)(theta_keys), designs, keys)
 
 
