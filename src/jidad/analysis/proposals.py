@@ -18,6 +18,7 @@ from jidad.problem.model import BaseModel
 
 _LEARNT, _WIDE, _PRIOR = 0.7, 0.2, 0.1
 _WIDENING = 3.0
+_NO_SUCH_VALUE = -9e3  # log odds below this pad an element that has fewer values than another
 _ALL_SEEN = 16  # values; of more, some may have been too rare for training to meet
 
 
@@ -58,4 +59,6 @@ def with_wide_copies(mixture: Mixture) -> Mixture:
 def _flattened(log_odds: Array | None) -> Array | None:
     if log_odds is None or log_odds.shape[1] <= _ALL_SEEN:
         return log_odds
-    return jax.nn.log_softmax(log_odds / _WIDENING**2, axis=1)
+    # A bell curve becomes a Cauchy one, which reaches the truth even if the network is too sure.
+    heavy = -jnp.log1p(-jnp.minimum(log_odds, 0) * 2 / _WIDENING**2)
+    return jax.nn.log_softmax(jnp.where(log_odds > _NO_SUCH_VALUE, heavy, log_odds), axis=1)

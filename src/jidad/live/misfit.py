@@ -23,6 +23,7 @@ Ranks = Float[Array, "2 elements"]  # the chances of a lower reading, and of one
 FALSE_ALARMS = 0.005  # the share of sound experiments that a limit is set to let fail
 _FEATURES = 8  # of a design, at most
 _SHIFT_SLACK, _SCATTER_SLACK = 0.04, 0.08  # steady errors of prediction that are let pass, in sds
+_RAREST = 0.003  # no reading counts as further out, so that none can pass the limit by itself
 _NODES, _SHARES = (x[:, None].astype("f") / 2 for x in np.polynomial.legendre.leggauss(4))
 
 
@@ -48,7 +49,7 @@ class Tally(NamedTuple):
         weights = jnp.concatenate([shape, shape * count / task.horizon])[:, None]
         seen = ~jnp.isnan(ranks[0])
         low, high = jnp.where(seen, ranks, 0.5)
-        normal = _probit(jnp.clip(low + (high - low) * (_NODES + 0.5), 1e-4, 1 - 1e-4))
+        normal = _probit(jnp.clip(low + (high - low) * (_NODES + 0.5), _RAREST, 1 - _RAREST))
         shift, shift_variance = _moments(normal)
         scatter, scatter_variance = _moments((abs(normal) - 0.798) / 0.603)
 
