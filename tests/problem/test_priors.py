@@ -185,7 +185,8 @@ def test_a_plain_function_is_drawn_from_once_and_only_when_needed(monkeypatch):
         (stats.norm(0, -1), "Check its parameters"),
         (stats.multivariate_normal([0, 0], np.ones((2, 2)), allow_singular=True), "cannot be used"),
         (stats.randint(0, 10**9), "use a continuous one"),
-        ({"a": 3.0}, r"prior\['a'\] is a float"),
+        ({"a": [1, 2]}, r"prior\['a'\] is a list"),
+        ({"a": np.nan}, "must be a finite number"),
         ({"a": {"b": stats.norm()}}, "one flat dict"),
     ],
 )
