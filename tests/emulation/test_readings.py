@@ -56,6 +56,20 @@ def test_elements_that_lean_are_a_correlated_normal_even_if_the_first_is_lost(ru
     np.testing.assert_allclose(np.cov(drawn.reshape(2, -1)), covariance, rtol=0.05)
 
 
+def test_ranks_span_a_count_and_are_given_the_elements_before(run):
+    def ranks(readings, *outcome):
+        settings = jnp.zeros((9, len(outcome), 1, 1, 1))
+        given = settings, jnp.array(outcome).reshape(-1, 1, 1, 1), jnp.ones(1)
+        return np.reshape(jax.jit(Readings.ranks)(readings, *given), (2, -1))
+
+    count, pair = readings_like(run.task, {}, whole=True), readings_like(run.task, {}, {})
+    np.testing.assert_allclose(ranks(count, 1.0)[:, 0], stats.norm.cdf([0.5, 1.5], 0, SD), 1e-4)
+    pair.leanings[...] = jnp.array([[0.0, 0.0], [2.0, 0.0]])
+    np.testing.assert_allclose(ranks(pair, 0.3, 0.4)[0], stats.norm.cdf([0.3, -0.2], 0, SD), 1e-3)
+    alone = [np.nan, stats.norm.cdf(0.4, 0, SD * 5**0.5)]
+    np.testing.assert_allclose(ranks(pair, np.nan, 0.4)[1], alone, 1e-3)
+
+
 def test_a_draw_moves_with_its_mean(run):
     readings, noise = readings_like(run.task, {}), jnp.full((2, 1, 1, 1, 1), 0.4)
     slopes = jax.jit(jax.grad(lambda s: readings.sample(s, noise).sum()))(

@@ -132,10 +132,17 @@ export class Experiment {
     this.#busy = true;
     try {
       const later = await this.#after(await this.#state(this.rows.length), row);
-      const [odd, ill] = [1, 2].map((k) => about.outcome.filter((_, i) => later.unusual[i + 1] === k));
+      const [odd, ill] = [1, 2].map((k) =>
+        about.outcome.filter((_, i) => later.unusual[i + 1] === k),
+      );
       const unusual = [...(later.unusual[0] ? about.design : []), ...odd].map(({ name }) => name);
       const misfits = ill.map(({ name }) => name);
-      this.#positions.push({ state: later.next_state, design: later.next_design, unusual, misfits });
+      this.#positions.push({
+        state: later.next_state,
+        design: later.next_design,
+        unusual,
+        misfits,
+      });
       const old = this.rows.push(row) - KEPT;
       if (old > 0 && old % KEPT) this.#positions[old].state = null;
     } finally {
