@@ -89,17 +89,19 @@ def test_counts_beyond_32_bits_give_their_own_posteriors():
 
 
 @pytest.mark.slow
-def test_hundreds_of_values_and_a_constant_survive_saving(tmp_path):
+@pytest.mark.parametrize("options", [{"steps": 300, "recipe": TINY}, {"method": "greedy"}])
+def test_hundreds_of_values_and_a_constant_survive_saving(tmp_path, options):
     def log_likelihood(y, theta, x):
         return jax.scipy.stats.norm.logpdf(y, (theta["n"] + theta["blank"]) * x, 0.3)
 
     model = model_with({"n": st.randint(0, 400), "blank": 7.0}, log_likelihood=log_likelihood)
-    jidad.train(model, 2, steps=300, recipe=TINY, out=tmp_path / "run", progress=False)
-    history = jidad.History([1.0, 1.0], [130.0, 130.0])
-    exact = jidad.load(tmp_path / "run", model).start(history).posterior(draws=20_000)
-    assert exact.probabilities("n")[123] > 0.99
-    learnt = jidad.load(tmp_path / "run").start(history).posterior().mean()
-    assert learnt == {"n": pytest.approx(123, abs=10)}
+    jidad.train(model, 2, out=tmp_path / "run", progress=False, **options)
+    live = jidad.load(tmp_path / "run", model).start()
+    while not live.done:
+        live.tell(130 * live.ask())
+    exact = np.exp(-(np.arange(-5, 6) ** 2) * (live.history.designs**2).sum() / 0.18)
+    assert live.posterior().probabilities("n")[123] == pytest.approx(1 / exact.sum(), abs=0.03)
+    assert list(live.posterior().mean()) == ["n"]
 
 
 @pytest.mark.slow

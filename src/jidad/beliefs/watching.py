@@ -15,7 +15,10 @@ _FALSE_ALARMS = 0.002  # in an experiment, at most
 class Expectations(NamedTuple):
     """It stands where a network's `Reference` does, and needs no simulations."""
 
-    misfit: float = 0.0
+    @property
+    def misfit(self) -> float:
+        """It asks for no higher a limit on misfit than perfect predictions would."""
+        return 0.0
 
     def start(self, networks: Networks) -> None:
         return None

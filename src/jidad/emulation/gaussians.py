@@ -104,11 +104,12 @@ def fit_gaussians(
     # Where the draws as a whole are round, a small cluster can be rounded off at little cost.
     real = _product(whitener, real - mean[:, None])
     lines = [z[len(real) + i] for i, count in enumerate(categories) if count > FEW]
-    lines = [line[None] / moments(line[None], weights)[1] for line in lines]
+    lines = [line[None] / (1 + moments(line[None], weights)[1]) for line in lines]
     places = jnp.concatenate([real, *lines] if lines else [real, 2 * marks])
     centres = places[:, choose(weights, (np.arange(components) + 0.5) / components)]
     distances = jnp.sum((places - centres.T[..., None]) ** 2, axis=1)
-    members = jax.nn.softmax(-1e3 * distances / (distances.min(axis=0) + 1e-9), axis=0)
+    # The floor is well above rounding errors, since a discrete draw may lie right on every centre.
+    members = jax.nn.softmax(-1e3 * distances / jnp.maximum(distances.min(axis=0), 1e-4), axis=0)
 
     def improve(carry: tuple[Array, Gaussians], _: None) -> tuple[tuple[Array, Gaussians], None]:
         fit = _clusters(real, marks, carry[0] * weights, categories)
@@ -209,7 +210,8 @@ def _smoothed(odds: Float[Array, "components values"], counts: Array) -> Array:
     squares = (places - _product(odds, places)[:, None]) ** 2
     variances = jnp.sum(odds * squares, axis=1, keepdims=True) + 1
     trust = 0.95 * counts / (counts + 20 * jnp.sqrt(variances))
-    return trust * odds + (1 - trust) * jax.nn.softmax(-squares / variances / 2)
+    bell = jax.nn.softmax(-squares / variances / 2) + 1e-20  # so that no log is infinite
+    return trust * odds + (1 - trust) * bell
 
 
 def _roots(covariances: Array) -> tuple[Array, Array]:
