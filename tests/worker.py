@@ -6,6 +6,7 @@ import json
 import os
 import signal
 import sys
+from unittest import mock
 
 import jax
 
@@ -22,7 +23,7 @@ from jidad import cli
 from jidad.methods import catalogue
 from jidad.methods.objectives import Objective
 from jidad.runtime.sharding import default_mesh, replicate
-from jidad.training import entry, loop
+from jidad.training import contest, loop
 from toys import TINY, bump, with_random_weights
 
 SHARDED = {"steps": 40, "bound": "infonce", "recipe": TINY, "progress": False}
@@ -62,8 +63,9 @@ if __name__ == "__main__":
             jidad.train(bump, 2, out=folder, resume=True, **SHARDED)
         print(json.dumps(measure(default_mesh())))
     else:
-        catalogue._fast_recipe = lambda *_: TINY
-        entry.is_worthwhile = lambda *_: False  # a contest is resumed in its own test
+        mock.patch.object(catalogue, "_fast_recipe", return_value=TINY).start()
+        # A contest is resumed in its own test.
+        mock.patch.object(contest, "_is_worthwhile", return_value=False).start()
         if command == "train":
             model = f"{os.path.dirname(__file__)}/toys.py:bump"  # noqa: PTH120
             sys.argv[2:] = [model, "--horizon", "2", "--steps", "3000", "--resume", "--out", folder]
