@@ -74,7 +74,6 @@ def measure(name: str, horizon: int, method: str) -> None:
     about = {"model": name, "horizon": horizon, "method": method, "watcher": watcher}
     record = about | {"sound": sound, "drifting": drifting}
     write_record(f"misfits_{name}_T{horizon}_{method}", record)
-    print(record, flush=True)
 
 
 if __name__ == "__main__":

@@ -16,9 +16,9 @@ class Expectations(NamedTuple):
     """It stands where a network's `Reference` does, and needs no simulations."""
 
     @property
-    def misfit(self) -> float:
-        """It asks for no higher a limit on misfit than perfect predictions would."""
-        return 0.0
+    def misfit(self) -> tuple[float, float]:
+        """It asks for no higher limits on misfit than perfect predictions would."""
+        return 0.0, 0.0
 
     def start(self, networks: Networks) -> None:
         return None

@@ -27,10 +27,11 @@ from jidad.emulation.emulator import Emulator
 from jidad.emulation.learning import Calls, calls_of
 from jidad.errors import JidadError, require_count, warn
 from jidad.methods.catalogue import Settings
+from jidad.methods.departures import Rows
 from jidad.methods.objectives import Objective
 from jidad.methods.progress import Spending
 from jidad.methods.recipes import Recipe
-from jidad.methods.sources import Source, Stopped
+from jidad.methods.sources import Source, Specimens, Stopped
 from jidad.networks import Networks, Policy
 from jidad.optimisation.ascent import State
 from jidad.optimisation.budgets import Budget
@@ -181,8 +182,14 @@ class Emulation(Source):
         return self.environment.network
 
     @property
-    def examples(self) -> Sample:
-        return self._sample(self._made(self._latest).rows(slice(-_MOST_TESTED, None)))
+    def examples(self) -> Specimens:
+        made, block = self._made(self._latest), self.caller.block
+        rows = np.arange(len(made.made))[-_MOST_TESTED:]
+        detoured = np.isin(
+            rows % block, Rows.of(self.settings.recipe, block, shuffled=True).detoured
+        )
+        theta, history, _ = self._sample(made.rows(slice(-_MOST_TESTED, None)))
+        return Specimens(theta, history, detoured | (rows < self._end(0)))
 
     @property
     def reserve(self) -> float:

@@ -15,6 +15,7 @@ from jidad.problem.history import Theta
 from jidad.runtime.compiling import jit
 
 _SAME = 1e-3  # designs whose features are this close count as one
+_STRAYED = 0.2  # and this far apart, on average, as another schedule than the policy's
 _OUTLIER, _MISFIT = 1, 2  # as flags of an outcome's element, here and in an export
 
 
@@ -25,6 +26,7 @@ class Carry(NamedTuple):
     read: Memory | None  # that of the posterior's reader, if it has one of its own
     asked: Array  # the next design
     departed: Array  # whether any design so far was not the one asked for
+    strayed: Array  # the sum of how far each was from it, up to 1
     watched: Any  # whatever the `Watch` keeps
     tally: Tally
     misfits: Array  # the elements of the outcome whose tally has ever passed its limit
@@ -41,7 +43,9 @@ def begin(networks: Networks, reference: Watch, key: PRNGKeyArray, known: Theta)
     asked = jnp.asarray(policy.design(memory), float)
     no, misfits = jnp.array(False), jnp.zeros(len(policy.task.outcome_columns), bool)
     watched, tally = reference.start(networks), Tally.empty(policy.task)
-    return Carry(memory, read, asked, no, watched, tally, misfits, trusted)
+    return Carry(
+        memory, read, asked, no, jnp.zeros((), jnp.float32), watched, tally, misfits, trusted
+    )
 
 
 def advance(
@@ -56,14 +60,16 @@ def advance(
     departed = carry.departed | (abs(used - asked) > _SAME).any()
     ranks = jnp.where(far & departed, jnp.nan, ranks)  # predictions there are not to be trusted
     tally = carry.tally.after(policy.task, memory.step, design, memory.previous, ranks)
-    limit = np.maximum(reference.misfit, tally.least_limit(policy.task.horizon))
+    strayed = carry.strayed + jnp.minimum(abs(used - asked).max(), 1).astype(jnp.float32)
+    near, elsewhere = np.maximum(reference.misfit, tally.least_limit(policy.task.horizon))
+    limit = jnp.where(strayed > _STRAYED * (memory.step + 1), elsewhere, near)
     misfits = carry.misfits | (tally.excess() > limit)
     read = networks.reader.observe(carry.read, design, outcome) if carry.read else None
     believed = jnp.where(outliers.reshape(outcome.shape), jnp.nan, outcome)
     trusted = networks.reader.observe(carry.trusted, design, believed) if carry.trusted else None
     memory = policy.observe(memory, design, outcome)
     asked = jnp.asarray(policy.design(memory), float)
-    later = Carry(memory, read, asked, departed, watched, tally, misfits, trusted)
+    later = Carry(memory, read, asked, departed, strayed, watched, tally, misfits, trusted)
     flags = jnp.where(outliers, _OUTLIER, jnp.where(misfits & ~carry.misfits, _MISFIT, 0))
     return later, jnp.append(far & departed, flags)
 

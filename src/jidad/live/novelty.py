@@ -33,7 +33,7 @@ from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 _FALSE_ALARMS = 0.002  # the share of simulated experiments in which some outcome is an outlier
 _STEPS_AT_ONCE = 2**15  # that the networks read, since each takes kilobytes
 _KEPT = 384  # histories whose designs are kept, where there is a predictor
-_UNSET = {"surprise": np.zeros(1, np.float32), "misfit": np.full(1, 1e30, np.float32)}
+_UNSET = {"surprise": np.zeros(1, np.float32), "misfit": np.full(2, 1e30, np.float32)}
 
 
 class Flags(NamedTuple):
@@ -58,7 +58,8 @@ class Reference(NamedTuple):
         features: those of their designs; and, with no predictor, of their outcomes too.
         limits: on the squared distance to the nearest of them, after each step.
         surprise: the most that the predictor may be surprised; 0 if there is none.
-        misfit: the limit on a `Tally`'s excess that the predictor's own errors call for.
+        misfit: the limits on a `Tally`'s excess that the predictor's own errors call for: near the
+            policy's designs, and on other schedules, where it errs more.
     """
 
     features: Float[np.ndarray, "step features histories"]
@@ -112,16 +113,22 @@ def make_reference(key: PRNGKeyArray, model: JaxModel, networks: Networks, count
     simulator = _searched_experiments if policy.searches else _experiments
     theta, history = jax.device_get(simulator(key, model, policy, recipe, count))
     require_finite(theta, history.designs, history.outcomes, "an outcome")
-    return reference_from(networks, theta, history)
+    detoured = np.isin(np.arange(count), Rows.of(recipe, count).detoured)
+    return reference_from(networks, theta, history, detoured)
 
 
-def reference_from(networks: Networks, theta: Theta, history: History) -> Reference:
-    """A reference from experiments that have been simulated already."""
+def reference_from(
+    networks: Networks, theta: Theta, history: History, detoured: np.ndarray | None = None
+) -> Reference:
+    """A reference from experiments that have been simulated already, some perhaps `detoured`."""
     features, judged = jax.device_get(_measure(networks, theta, history))
     surprise, misfit = _UNSET["surprise"], _UNSET["misfit"]
     if judged is not None:
         surprises, excesses = judged
-        misfit = np.array([np.quantile(excesses, 1 - FALSE_ALARMS)], np.float32)
+        mixed = detoured is not None and 0 < detoured.mean() < 0.75
+        groups = [excesses[detoured == side] for side in (False, True)] if mixed else [excesses] * 2
+        highest = [np.quantile(group, 1 - FALSE_ALARMS) for group in groups]
+        misfit = np.maximum.accumulate(highest).astype(np.float32)
         worst = surprises.reshape(len(surprises), -1).max(axis=1)
         # With few simulations the quantile is too low, so a perfect predictor's is the least.
         floor = np.log(2 * surprises[0].size / _FALSE_ALARMS) - 1

@@ -26,6 +26,7 @@ from jidad.problem.targets import Target, Whole
 from jidad.rollouts.scan import Trajectory
 
 _SIDE_WEIGHT = 0.01  # keeps a network that steers nothing from using up the clipped gradient
+_PREDICTED = 16  # the predictor practises on one in this many of a history's steps
 
 
 class Reading(NamedTuple):
@@ -92,14 +93,15 @@ def bound_term(
 
 
 def prediction_term(key: PRNGKeyArray, networks: Networks, reading: Reading) -> Array | float:
-    """How well the predictor foresees one step of some histories."""
+    """How well the predictor foresees a few steps of some histories."""
     if (predictor := networks.predictor) is None:
         return 0.0
     paths, batch, memories = reading
     count = max(1, int(batch.recipe.partial * len(paths.seen)))
     memories, designs, seen = jax.lax.stop_gradient((memories, paths.history.designs, paths.seen))
     rows = memories, jax.vmap(predictor.read)(seen[:count]), designs, seen
-    memory, recent, design, outcome = _at_random_steps(key, rows, count, batch.task.horizon)
+    each = -(-batch.task.horizon // _PREDICTED)
+    memory, recent, design, outcome = _at_random_steps(key, rows, count, batch.task.horizon, each)
     summaries = jax.lax.stop_gradient(jax.vmap(networks.reader.summarise)(memory))
     given = summaries, recent, design, memory.previous
     fits = jax.vmap(lambda y, *given: predictor(*given).log_prob(y))(outcome, *given)
@@ -140,6 +142,9 @@ def credit_of(
     return Credit(values, gained - expected), -error.mean()
 
 
-def _at_random_steps(key: PRNGKeyArray, rows: PyTree, count: int, horizon: int) -> PyTree:
-    steps = jax.random.randint(key, (count,), 0, horizon)
-    return jax.tree.map(lambda leaf: leaf[:count][jnp.arange(count), steps], rows)
+def _at_random_steps(
+    key: PRNGKeyArray, rows: PyTree, count: int, horizon: int, each: int = 1
+) -> PyTree:
+    """`each` steps of the first `count` rows."""
+    steps = jax.random.randint(key, (count * each,), 0, horizon)
+    return jax.tree.map(lambda leaf: leaf[:count][jnp.arange(count * each) % count, steps], rows)

@@ -3,7 +3,9 @@
 import abc
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -15,13 +17,21 @@ from jidad.methods.progress import Spending
 from jidad.methods.recipes import Recipe
 from jidad.networks import Networks, Policy
 from jidad.optimisation.ascent import State
-from jidad.problem.history import Sample
+from jidad.problem.history import History, Sample, Theta
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
 from jidad.problem.simulators import Environment
 from jidad.problem.targets import Wanted
 
 Stopped = Callable[[], object]  # whether the user has asked training to stop
+
+
+class Specimens(NamedTuple):
+    """Experiments, and which of them followed some other schedule than the policy's."""
+
+    theta: Theta
+    history: History
+    detoured: np.ndarray
 
 
 class Source(abc.ABC):
@@ -106,6 +116,6 @@ class Source(abc.ABC):
         return None
 
     @property
-    def examples(self) -> Sample | None:
+    def examples(self) -> Specimens | None:
         """Recent experiments, if a run cannot simulate its own to tell unusual ones by."""
         return None

@@ -157,7 +157,7 @@ class Loop:
             )
             stored |= self.contest.arrays() if self.contest else {}
         if networks.heads[0].reader and (examples := source.examples):
-            stored |= weights.flatten("reference", reference_from(networks, *examples[:2]))
+            stored |= weights.flatten("reference", reference_from(networks, *examples))
         standings = self.contest and self.contest.standings
         return self.job.contents(networks, stored, progress=progress, standings=standings)
 
