@@ -69,9 +69,8 @@ class Reference(NamedTuple):
 
     def start(self, networks: Networks) -> Kept:
         shape = 1 if self.surprise.any() else 2, self.features.shape[-1]
-        return Kept(
-            jnp.zeros(shape, jnp.float32), networks.predictor and networks.predictor.start()
-        )
+        recent = networks.predictor.start() if networks.predictor else None
+        return Kept(jnp.zeros(shape, jnp.float32), recent)
 
     def compare(
         self, networks: Networks, kept: Kept, memory: Memory, design: Array, outcome: Array
