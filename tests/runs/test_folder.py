@@ -108,7 +108,7 @@ def test_a_real_lack_of_room_gives_one_error_and_no_other_noise(run, copy, capfd
 
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     run.save(copy, overwrite=True)  # so that nothing is left to compile
-    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))  # enough for Orbax to begin
     try:
         with pytest.raises(jidad.JidadError, match=r"too large.*intact"):
             run.save(copy, overwrite=True)
