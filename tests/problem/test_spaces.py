@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jidad
-from jidad.problem.coordinates import fit_coordinates
 from jidad.problem.domains import support_of
+from jidad.problem.standardising import fit_coordinates
 from toys import simulate
 
 SPACES = [

@@ -24,13 +24,11 @@ class WorkerDied(Exception):
 
 
 class Backend(abc.ABC):
-    """Runs a user's functions.
+    """Runs a user's functions."""
 
-    Attributes:
-        size: how many calls run at once.
-    """
-
-    size: int
+    @abc.abstractmethod
+    def size(self) -> int:
+        """How many calls run at once."""
 
     @abc.abstractmethod
     def map(self, tasks: Tasks) -> list[list[Result]]:
@@ -52,7 +50,10 @@ def choose_backend(functions: Functions, workers: int | None) -> Backend:
 
 class _Here(Backend):
     def __init__(self, functions: Functions) -> None:
-        self.functions, self.size = functions, 1
+        self.functions = functions
+
+    def size(self) -> int:
+        return 1
 
     def map(self, tasks: Tasks) -> list[list[Result]]:
         return [self.functions(task) for task in tasks]
@@ -60,14 +61,17 @@ class _Here(Backend):
 
 class _Joblib(Backend):
     def __init__(self, run: Callable[..., list[Result]], limit: float | None, size: int) -> None:
-        self.run, self.limit, self.size = run, limit, size
+        self.run, self.limit, self.jobs = run, limit, size
+
+    def size(self) -> int:
+        return self.jobs
 
     def map(self, tasks: Tasks) -> list[list[Result]]:
         # Compiled code ignores an alarm, so it must run in a process that can be stopped; and
         # joblib starts none for a single job.
         parallel = joblib.Parallel(
-            n_jobs=max(self.size, 2),
-            pre_dispatch="all" if self.size > 1 else 1,
+            n_jobs=max(self.jobs, 2),
+            pre_dispatch="all" if self.jobs > 1 else 1,
             batch_size=1,
             timeout=_patience(self.limit, tasks),
             max_nbytes=None,
@@ -84,8 +88,7 @@ class _Dask(Backend):
     def __init__(self, backend: Any, parcel: Parcel, limit: float | None, wanted: int) -> None:
         self.client, self.parcel, self.limit, self.wanted = backend.client, parcel, limit, wanted
 
-    @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         """A cluster may grow, and does so only when tasks wait."""
         return self.wanted or max(sum(self.client.nthreads().values()), 2)
 
@@ -107,8 +110,11 @@ class _Ray(Backend):
         import ray
 
         self.ray, self.parcel, self.limit = ray, ray.put(parcel), limit  # which starts Ray too
-        self.size = wanted or max(int(ray.cluster_resources().get("CPU", 0)), 2)
+        self.cores = wanted or max(int(ray.cluster_resources().get("CPU", 0)), 2)
         self.run = ray.remote(max_retries=0)(lambda parcel, task: parcel(task))
+
+    def size(self) -> int:
+        return self.cores
 
     def map(self, tasks: Tasks) -> list[list[Result]]:
         ray, futures = self.ray, [self.run.remote(self.parcel, task) for task in tasks]

@@ -20,7 +20,7 @@ class Workers:
     @property
     def size(self) -> int:
         """How many calls run at once."""
-        return self._backend.size
+        return self._backend.size()
 
     def run(self, calls: Sequence[Call], may_repeat: bool) -> tuple[list[Result | None], bool]:
         """Each call's result, and whether they were made twice, to find one that killed a worker.

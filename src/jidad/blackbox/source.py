@@ -35,11 +35,11 @@ from jidad.methods.sources import Source, Specimens, Stopped
 from jidad.networks import Networks, Policy
 from jidad.optimisation.ascent import State
 from jidad.optimisation.budgets import Budget
-from jidad.problem.coordinates import fit_coordinates
 from jidad.problem.history import Sample
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
 from jidad.problem.simulators import Simulator
+from jidad.problem.standardising import fit_coordinates
 from jidad.problem.targets import Wanted, fit_target
 from jidad.runtime.keys import stream
 
@@ -185,9 +185,7 @@ class Emulation(Source):
     def examples(self) -> Specimens:
         made, block = self._made(self._latest), self.caller.block
         rows = np.arange(len(made.made))[-_MOST_TESTED:]
-        detoured = np.isin(
-            rows % block, Rows.of(self.settings.recipe, block, shuffled=True).detoured
-        )
+        detoured = Rows.of(self.settings.recipe, block, shuffled=True).is_detoured[rows % block]
         theta, history, _ = self._sample(made.rows(slice(-_MOST_TESTED, None)))
         return Specimens(theta, history, detoured | (rows < self._end(0)))
 

@@ -15,12 +15,12 @@ from jidad.checks.draws import prior_draws
 from jidad.checks.report import guesses, ranges_of
 from jidad.errors import ModelError
 from jidad.problem.columns import Column
-from jidad.problem.coordinates import fit_coordinates
 from jidad.problem.history import History
 from jidad.problem.outcomes import outcome_columns
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
 from jidad.problem.simulators import Simulator
+from jidad.problem.standardising import fit_coordinates
 from jidad.problem.task import Task, fit_task, is_separable
 
 _SMALL_COUNT = 8  # an outcome that is seldom more than this moves in jumps that matter

@@ -13,9 +13,9 @@ from jidad.checks.draws import PRIOR_DRAWS, Draws, outcomes_and_gradients
 from jidad.checks.slopes import Slopes, examine_slopes
 from jidad.checks.tracing import explained, require_traceable
 from jidad.errors import ModelError
-from jidad.problem.coordinates import fit_coordinates
 from jidad.problem.history import Theta
 from jidad.problem.model import JaxModel
+from jidad.problem.standardising import fit_coordinates
 from jidad.problem.task import Task, fit_task
 from jidad.problem.validity import require_finite
 from jidad.runtime.compiling import LEAST_EFFORT, jit

@@ -9,13 +9,13 @@ from jidad.cli.output import show, show_table
 
 Summary = dict[str, Any]
 
-_LISTED = 64  # values of a whole number; one with more is shown by its mean and sd
-
 
 def summarise(
     live: "jidad.Experiment", posterior: "jidad.Posterior", probability: float
 ) -> Summary:
     """Plain data, in which a figure that does not exist is `None`."""
+    from jidad.problem.supports import FEW  # late, so that --help does without JAX
+
     mean, sd, intervals = posterior.mean(), posterior.sd(), posterior.intervals(probability)
     parameters: dict[str, Summary] = {}
     for column in posterior.columns:
@@ -27,7 +27,7 @@ def summarise(
             "unit": column.unit,
         }
         parameters[name] = entry
-        if column.labels or 0 < len(column.values) <= _LISTED:
+        if column.labels or 0 < len(column.values) <= FEW:
             shares = posterior.probabilities(name).items()
             entry["probabilities"] = {str(value): _finite(share) for value, share in shares}
         if column.given:

@@ -57,10 +57,12 @@ def advance(
         networks, carry.watched, carry.trusted or memory, design, outcome
     )
     used, asked = (space.features(one, memory.previous) for one in (design, carry.asked))
-    departed = carry.departed | (abs(used - asked) > _SAME).any()
-    ranks = jnp.where(far & departed, jnp.nan, ranks)  # predictions there are not to be trusted
+    gaps = abs(used - asked)
+    departed = carry.departed | (gaps > _SAME).any()
+    unfamiliar = far & departed
+    ranks = jnp.where(unfamiliar, jnp.nan, ranks)  # predictions there are not to be trusted
     tally = carry.tally.after(policy.task, memory.step, design, memory.previous, ranks)
-    strayed = carry.strayed + jnp.minimum(abs(used - asked).max(), 1).astype(jnp.float32)
+    strayed = carry.strayed + jnp.minimum(gaps.max(), 1).astype(jnp.float32)
     near, elsewhere = np.maximum(reference.misfit, tally.least_limit(policy.task.horizon))
     limit = jnp.where(strayed > _STRAYED * (memory.step + 1), elsewhere, near)
     misfits = carry.misfits | (tally.excess() > limit)
@@ -71,7 +73,7 @@ def advance(
     asked = jnp.asarray(policy.design(memory), float)
     later = Carry(memory, read, asked, departed, strayed, watched, tally, misfits, trusted)
     flags = jnp.where(outliers, _OUTLIER, jnp.where(misfits & ~carry.misfits, _MISFIT, 0))
-    return later, jnp.append(far & departed, flags)
+    return later, jnp.append(unfamiliar, flags)
 
 
 class Kernel:

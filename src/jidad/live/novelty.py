@@ -112,8 +112,7 @@ def make_reference(key: PRNGKeyArray, model: JaxModel, networks: Networks, count
     simulator = _searched_experiments if policy.searches else _experiments
     theta, history = jax.device_get(simulator(key, model, policy, recipe, count))
     require_finite(theta, history.designs, history.outcomes, "an outcome")
-    detoured = np.isin(np.arange(count), Rows.of(recipe, count).detoured)
-    return reference_from(networks, theta, history, detoured)
+    return reference_from(networks, theta, history, Rows.of(recipe, count).is_detoured)
 
 
 def reference_from(

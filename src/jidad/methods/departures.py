@@ -49,6 +49,11 @@ class Rows:
         warming = np.setdiff1d(every[every % 4 < 3], second[:detours]) if warms else every[:0]
         return Rows(size, first[:slips], second[:detours], warming)
 
+    @property
+    def is_detoured(self) -> np.ndarray:
+        """A mark for each row."""
+        return np.isin(np.arange(self.size), self.detoured)
+
     def exact(self, warming: ArrayLike) -> Array:
         """Which rows follow the policy in full."""
         return ~(self._marks(self.slipped, self.detoured) | (warming & self._marks(self.warming)))

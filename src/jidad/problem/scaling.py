@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-DECADES = 17  # the most that 32 bits can show, since the slope of asinh squares its argument
+_DECADES = 17  # the most that 32 bits can show, since the slope of asinh squares its argument
 
 _CROWDED = 0.35  # of the sizes below some size, in its lowest tenth. An even spread puts 0.1 there
 
@@ -45,14 +45,14 @@ def fit_scaling(table: np.ndarray) -> OutcomeScaling:
     center, scale = _center_and_scale(table)
     lower, upper = np.quantile(abs(table), [0.25, 0.95], axis=0)
     small = np.maximum(lower, 3e-3 * np.minimum(upper, 30 * scale))
-    small = np.array(list(map(finest_size, table.T, np.where(small > 0, small, scale))))
+    small = np.array(list(map(_finest_size, table.T, np.where(small > 0, small, scale))))
     parts = (center, scale, small, *_center_and_scale(np.arcsinh(table / small)))
     return OutcomeScaling(
         *(tuple(part.tolist()) for part in (*parts, *[logit] * bool(logit.any())))
     )
 
 
-def finest_size(values: np.ndarray, usual: float) -> float:
+def _finest_size(values: np.ndarray, usual: float) -> float:
     """The size below which values need not be told apart by their ratios.
 
     It is the `usual` one, unless they go on spreading over the decades below that.
@@ -60,7 +60,7 @@ def finest_size(values: np.ndarray, usual: float) -> float:
     sizes, size = abs(values[values != 0]), usual
     while (sizes < size / 10).sum() > max(_CROWDED * (sizes < size).sum(), 0.05 * len(values)):
         size /= 10
-    return usual if size == usual else max(size / 30, min(usual, sizes.max() / 10.0**DECADES))
+    return usual if size == usual else max(size / 30, min(usual, sizes.max() / 10.0**_DECADES))
 
 
 def _center_and_scale(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jidad.errors import JidadError, describe, require_choice
-from jidad.problem.coordinates import Block, Coordinates, Z, name_blocks, standardise
+from jidad.problem.coordinates import Block, Coordinates, Z
 from jidad.problem.domains import guessed_support
 from jidad.problem.history import Theta, completed
 from jidad.problem.model import BaseModel
 from jidad.problem.needs import EVERYTHING, Offers, offered
 from jidad.problem.priors.base import Marks
+from jidad.problem.standardising import name_blocks, standardise
 from jidad.runtime.compiling import jit
 
 Function = Callable[[Theta], Any]

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jidad.errors import ModelError
 from jidad.problem.columns import Column, require_distinct
-from jidad.problem.coordinates import Coordinates, fit_coordinates
+from jidad.problem.coordinates import Coordinates
 from jidad.problem.discrete import OFTEN, is_closed
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel
@@ -17,6 +17,7 @@ from jidad.problem.needs import Offers, offered
 from jidad.problem.outcomes import Field, Form
 from jidad.problem.scaling import OutcomeScaling, fit_scaling
 from jidad.problem.spaces import DesignSpace, Past
+from jidad.problem.standardising import fit_coordinates
 from jidad.problem.targets import Target, Whole, known_is_independent
 
 _FEW_VALUES = 16  # that an outcome may take, for them to be listed

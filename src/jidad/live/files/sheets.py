@@ -12,7 +12,7 @@ from typing import Any
 from jidad.bench.numerals import is_blank
 from jidad.errors import JidadError
 
-SPACES = " "  # the delimiter that stands for any run of spaces and tabs
+_SPACES = " "  # the delimiter that stands for any run of spaces and tabs
 
 _LARGEST_FILE = 5_000_000
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?!\S)|\S+')
@@ -60,7 +60,7 @@ class Sheet:
 
     @property
     def spaced(self) -> bool:
-        return self.dialect is not None and self.dialect.delimiter == SPACES
+        return self.dialect is not None and self.dialect.delimiter == _SPACES
 
     def without_row_names(self, header: int) -> "Sheet":
         """R's `write.table` begins each row with a name, and gives those no heading."""
@@ -102,7 +102,7 @@ def text_sheets(content: bytes, path: Path) -> list[Sheet]:
     lines = dict(enumerate(io.StringIO(text, newline=""), 1))
     sheets = [_split(text, Dialect(delimiter, encoding, ending)) for delimiter in ",;\t|"]
     words = {number: _words(line) for number, line in lines.items() if line.strip()}
-    sheets.append(Sheet(words, dialect=Dialect(SPACES, encoding, ending)))
+    sheets.append(Sheet(words, dialect=Dialect(_SPACES, encoding, ending)))
     quoted = frozenset(number for number, line in lines.items() if line.startswith('"'))
     return [dataclasses.replace(sheet, quoted=quoted) for sheet in sheets]
 
