@@ -59,7 +59,7 @@ class Search(nnx.Module):
         def judge(count: int, outcomes: int) -> Callable[[Array], Array]:
             shares = (np.arange(count, dtype=np.float32) + (0.5 + step * _GOLDEN) % 1) / count
             chosen = choose(weights, shares)
-            draws, groups = belief.draws.embedding[:, chosen], None
+            draws, groups = _columns(belief.draws.embedding, chosen), None
             if task.aim is not None:
                 target = likelihood.aim(belief.draws.z[:, chosen], known)
                 groups = grouped(target, task.aim.coordinates.categories)
@@ -108,6 +108,12 @@ def search_for(task: Task) -> Search:
     noise = np.stack([sizes, -sizes], axis=-1).reshape(search.noise.shape)
     search.noise[...] = jnp.asarray(noise, jnp.float32)
     return search
+
+
+def _columns(table: Array, chosen: Array) -> Array:
+    """`table[:, chosen]`, for which XLA would transpose the table and read the result strided."""
+    starts = np.arange(0, table.size, table.shape[1], dtype=np.int32)
+    return table.ravel()[starts[:, None] + chosen]
 
 
 def _inside(space: DesignSpace, design: Array) -> Array:

@@ -67,10 +67,10 @@ def update(
         here = (jnp.arange(len(rows)) == step).reshape(-1, *[1] * (rows.ndim - 1))
         return jnp.where(here, new.astype(rows.dtype), rows)
 
-    def weighed(population: Population, steps: Array) -> Population:
-        rows = jax.tree.map(lambda leaf: leaf[jnp.minimum(steps, step)], history)
-        logs = likelihood.log_probs(population.embedding, rows)
-        logs = population.log_weights + total(logs, steps <= step)
+    def weighed(population: Population, rows: History, counted: Array) -> Population:
+        logs = population.log_weights + total(
+            likelihood.log_probs(population.embedding, rows), counted
+        )
         return population._replace(log_weights=_levelled(logs))
 
     def drawn_again(belief: Belief) -> Belief:
@@ -80,7 +80,9 @@ def update(
         return belief._replace(reserve=reserve, caught=jnp.zeros_like(belief.caught))
 
     def caught_up(belief: Belief) -> Belief:
-        reserve = weighed(belief.reserve, belief.caught + jnp.arange(_PACE))
+        steps = belief.caught + jnp.arange(_PACE)
+        rows = jax.tree.map(lambda leaf: leaf[jnp.minimum(steps, step)], history)
+        reserve = weighed(belief.reserve, rows, steps <= step)
         return belief._replace(reserve=reserve, caught=belief.caught + _PACE)
 
     def taken_over(belief: Belief) -> Belief:
@@ -89,7 +91,8 @@ def update(
         return belief._replace(draws=draws, caught=jnp.full_like(belief.caught, _IDLE))
 
     history = jax.tree.map(written, belief.history, row)
-    belief = belief._replace(draws=weighed(belief.draws, step[None]), history=history)
+    latest = jax.tree.map(lambda new, rows: new.astype(rows.dtype)[None], row, history)
+    belief = belief._replace(draws=weighed(belief.draws, latest, jnp.ones(1)), history=history)
     worth = sample_size(belief.draws.log_weights)
     belief = _if((belief.caught == _IDLE) & (worth < _TOO_FEW), drawn_again, belief)
     belief = _if(belief.caught != _IDLE, caught_up, belief)

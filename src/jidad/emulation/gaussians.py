@@ -104,10 +104,12 @@ def fit_gaussians(
     # Where the draws as a whole are round, a small cluster can be rounded off at little cost.
     real = _product(whitener, real - mean[:, None])
     lines = [z[len(real) + i] for i, count in enumerate(categories) if count > FEW]
-    lines = [line[None] / (1 + moments(line[None], weights)[1]) for line in lines]
+    spreads = [(line, *moments(line[None], weights)) for line in lines]
+    lines = [(line - middle) / (1 + sd) for line, middle, sd, _ in spreads]
     places = jnp.concatenate([real, *lines] if lines else [real, 2 * marks])
     centres = places[:, choose(weights, (np.arange(components) + 0.5) / components)]
-    distances = jnp.sum((places - centres.T[..., None]) ** 2, axis=1)
+    sizes = [_product(jnp.ones(len(places), jnp.float32), part**2) for part in (places, centres)]
+    distances = sizes[0] + sizes[1][:, None] - 2 * _product(centres.T, places)
     # The floor is well above rounding errors, since a discrete draw may lie right on every centre.
     members = jax.nn.softmax(-1e3 * distances / jnp.maximum(distances.min(axis=0), 1e-4), axis=0)
 

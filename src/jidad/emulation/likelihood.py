@@ -8,7 +8,7 @@ which resolves narrow peaks. A small network turns the results into the outcome'
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -118,8 +118,9 @@ class _Tower(nnx.Module):
         self.mlp = MLP([inputs, *_TOWER, outputs], gain=0.1, rngs=rngs)
         self.direct = linear(inputs, outputs, style="silu", gain=0.7, rngs=rngs)
 
-    def __call__(self, inputs: Array) -> Array:
-        return self.mlp(inputs) + self.direct(inputs)
+    def __call__(self, inputs: Float[Array, "count inputs"]) -> Float[Array, "outputs count"]:
+        *layers, last = self.mlp.layers
+        return _through(last, _hidden(layers, inputs.T)) + _through(self.direct, inputs.T)
 
 
 class _Sizes(nnx.Module):
@@ -171,7 +172,7 @@ class LearntLikelihood(Likelihood):
         self.readings.scale_for(np.asarray(history.outcomes))
 
     def embed(self, z: Draws, known: Array | None) -> Embedding:
-        return self.theta(self._theta_features(z, known)).T * _GAINS[0].reshape(-1, 1)
+        return self.theta(self._theta_features(z, known)) * _GAINS[0].reshape(-1, 1)
 
     def log_probs(self, draws: Embedding, rows: History) -> Float[Array, "rows draws"]:
         outcomes = rows.outcomes.reshape(len(rows.designs), -1).T.astype(jnp.float32)
@@ -179,8 +180,6 @@ class LearntLikelihood(Likelihood):
         return self.readings.log_probs(settings, outcomes[..., None, None])[:, 0]
 
     def predictive(self, draws: Embedding, designs: Array, noise: Array) -> Predictive:
-        # A product lays the draws out afresh. They were gathered, and would be read with a stride.
-        draws = jnp.matmul(np.eye(len(draws), dtype=np.float32), draws, precision="highest")
         readings, settings = self.readings, self.settings(draws, self.read(designs)[..., None])
         if (listed := every_outcome(self.task)) is not None:
             return Predictive(readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]))
@@ -210,12 +209,12 @@ class LearntLikelihood(Likelihood):
     def guesses(self, z: Draws, known: Array | None) -> Array:
         """A derived target's features."""
         assert self.target is not None
-        return self.target(self._theta_features(z, known)).T
+        return self.target(self._theta_features(z, known))
 
     def read(self, designs: Array) -> Float[Array, "width elements designs"]:
         """All that `settings` needs of some designs."""
         rows = self.design(jax.vmap(self._design_features)(designs))
-        return rows.T.reshape(2 * _UNITS, -1, len(designs))
+        return rows.reshape(2 * _UNITS, -1, len(designs))
 
     def settings(
         self, draws: Embedding, designs: Float[Array, "width elements designs draws"]
@@ -234,9 +233,7 @@ class LearntLikelihood(Likelihood):
         peaks = jnp.log(1e-4 + first**2 + second**2) / 2
         hidden = jnp.concatenate([_wave(units(0, _WAVES)), units(_WAVES, _PLAIN), peaks])
         _, count, *shape = hidden.shape
-        hidden = hidden.reshape(len(hidden), -1)
-        for layer in self.meeting.layers:
-            hidden = silu(layer.kernel[...].T @ hidden + _bias(layer)[:, None])
+        hidden = _hidden(self.meeting.layers, hidden.reshape(len(hidden), -1))
         kernels = self.last.kernel[...].reshape(len(hidden), count, -1)
         if count == 1:
             settings = (kernels[:, 0].T @ hidden)[:, None]
@@ -269,6 +266,17 @@ class LearntLikelihood(Likelihood):
 def _bias(layer: nnx.Linear) -> Array:
     assert layer.bias is not None
     return layer.bias[...]
+
+
+def _through(layer: nnx.Linear, columns: Array) -> Array:
+    """The layer, for inputs that lie along the last axis as draws do."""
+    return layer.kernel[...].T @ columns + _bias(layer)[:, None]
+
+
+def _hidden(layers: Iterable[nnx.Linear], columns: Array) -> Array:
+    for layer in layers:
+        columns = silu(_through(layer, columns))
+    return columns
 
 
 def _gains() -> np.ndarray:

@@ -43,7 +43,7 @@ def require_agreement(
     task, random = steps.task, np.random.default_rng(0)
     kernel = Kernel(steps.networks, steps.reference, steps.key)
     run = {name: runner(content) for name, content in graphs.items()}
-    size, ours, theirs = len(task.design_columns), [], []
+    ours, theirs = [], []
     searches = steps.networks.policy.searches
     for _ in range(-(-_STEPS // task.horizon)):
         numbers, known = _subject(task, random)
@@ -51,7 +51,7 @@ def require_agreement(
         state, design = first["first_state"], first["first_design"]
         position = kernel.begin(steps.key, known)
         for _ in range(min(task.horizon, _STEPS) if searches else task.horizon):
-            used, outcome = position[:size], _outcome(task, random)
+            used, outcome = kernel.design(position), _outcome(task, random)
             ours.append(design)
             theirs.append(used)
             later = run["policy"](state=state, design=used, outcome=outcome)

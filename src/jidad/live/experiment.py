@@ -15,7 +15,7 @@ from jidad.bench import cells
 from jidad.errors import JidadError, require_choice, warn
 from jidad.live.files import Journal
 from jidad.live.forms import Forms
-from jidad.live.kernel import Kernel
+from jidad.live.kernel import Kernel, Position
 from jidad.optimisation.budgets import choose_budget
 from jidad.problem.history import History, Theta
 from jidad.problem.task import Task
@@ -148,7 +148,7 @@ class Experiment:
         `Integers`, and a dict for a dict of spaces.
         """
         self._require_open()
-        return self._engine.forms.design(self._positions[-1][: self._size])
+        return self._engine.forms.design(self._asked)
 
     def tell(self, outcome: Any, design: Any = None) -> None:
         """Records a step. If it is refused, the experiment stays as it was.
@@ -192,7 +192,7 @@ class Experiment:
         if self._journal is not None:
             self._journal.retract(self._rows)
         del self._rows[-1], self._positions[-1]
-        if len(self._positions[-1]) < len(self._first):
+        if self._positions[-1].bulk is None:
             self._positions[-1] = functools.reduce(
                 self._engine.kernel.advance, self._rows, self._first
             )
@@ -209,8 +209,8 @@ class Experiment:
             draws: how many weighted draws stand behind it.
         """
         given = self._engine.forms.arrays(self._rows), self._engine.forms.theta(self._known)
-        pairs, size = zip(self._rows, self._positions, strict=False), self._size
-        departed = not all(np.allclose(used[:size], asked[:size], 1e-3, 0) for used, asked in pairs)
+        pairs = zip(self._rows, map(self._engine.kernel.design, self._positions), strict=False)
+        departed = not all(np.allclose(row[: self._size], asked, 1e-3, 0) for row, asked in pairs)
         return self._engine.infer(
             *given, departed=departed, unfamiliar=self._unfamiliar(), correct=correct, draws=draws
         )
@@ -250,11 +250,15 @@ class Experiment:
             self._engine.replan(*given), self._key, self._rows, self._known, **options
         )
 
+    @property
+    def _asked(self) -> np.ndarray:
+        return self._engine.kernel.design(self._positions[-1])
+
     def _row(self, outcome: Any, design: Any) -> np.ndarray:
-        asked = self._positions[-1][: self._size] if design is None else None
+        asked = self._asked if design is None else None
         return self._engine.forms.row(self._rows, outcome, design, asked)
 
-    def _advance(self, row: np.ndarray, place: str | None = None) -> np.ndarray:
+    def _advance(self, row: np.ndarray, place: str | None = None) -> Position:
         """The position after a row, with a warning of whatever is unusual in it."""
         kernel, place = self._engine.kernel, place or f"Step {self.step}"
         position = kernel.advance(self._positions[-1], row)
@@ -291,7 +295,7 @@ class Experiment:
                 return f" The outlier at step {step} may be the cause, so check that one first."
         return ""
 
-    def _accept(self, row: np.ndarray, position: np.ndarray) -> None:
+    def _accept(self, row: np.ndarray, position: Position) -> None:
         self._rows.append(row)
         self._positions.append(position)
         if len(self._positions) > _UNDONE:  # a belief is large

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -12,10 +13,11 @@ from jidad.live.novelty import Flags, Watch
 from jidad.networks import Memory, Networks
 from jidad.networks.reader import informed
 from jidad.problem.history import Theta
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import UNSPLIT, WIDE_VECTORS, jit
 
 _SAME = 1e-3  # designs whose features are this close count as one
 _STRAYED = 0.2  # and this far apart, on average, as another schedule than the policy's
+_LARGE = 8192  # numbers, beyond which an array stays on the device
 _OUTLIER, _MISFIT = 1, 2  # as flags of an outcome's element, here and in an export
 
 
@@ -76,56 +78,79 @@ def advance(
     return later, jnp.append(unfamiliar, flags)
 
 
-class Kernel:
-    """Steps a policy, with its weights built in, through one flat vector: the position.
+class Position(NamedTuple):
+    """Where a live experiment stands.
 
-    Passing an array to or from a compiled call costs more than the network does, so there is one
-    each way. A position holds the next design, an outcome, the flags, and then the `Carry`. To
-    advance, fill in the design used and the outcome.
+    Passing an array to or from a compiled call costs more than a network does, so the small ones
+    travel together. Large ones stay on the device, since it is copying that costs most for them.
+
+    Attributes:
+        vector: the next design, an outcome, the flags, and then the small arrays of the `Carry`.
+        bulk: its large arrays; or `None` if the carry has been dropped, so that none can advance.
     """
 
+    vector: np.ndarray
+    bulk: list[Array] | None
+
+
+class Kernel:
+    """Steps a policy, with its weights built in, from one `Position` to the next."""
+
     def __init__(self, networks: Networks, reference: Watch, key: PRNGKeyArray) -> None:
-        self.task = task = networks.policy.task
+        task = networks.policy.task
         size, count = len(task.design_columns), len(task.outcome_columns)
-        self.row = row = size + count
+        self._size, self._row, self._head = size, size + count, size + 2 * count + 1
         known = task.known and task.known.assemble(lambda block: np.ones(block.shape))
 
-        def position(carry: Carry, flags: Array) -> Array:
-            parts = carry.asked.ravel(), jnp.zeros(count), flags, ravel_pytree(carry)[0]
-            return jnp.hstack(parts).astype(float)
+        def packed(carry: Carry, flags: Array) -> tuple[Array, list[Array]]:
+            small, bulk = _by_size(jax.tree.leaves(carry))
+            parts = carry.asked.ravel(), jnp.zeros(count), flags, ravel_pytree(small)[0]
+            return jnp.hstack(parts).astype(float), bulk
 
-        def first(key: PRNGKeyArray, known: Theta) -> Array:
-            return position(begin(networks, reference, key, known), jnp.zeros(1 + count))
+        def first(key: PRNGKeyArray, known: Theta) -> tuple[Array, list[Array]]:
+            return packed(begin(networks, reference, key, known), jnp.zeros(1 + count))
 
-        def following(vector: Array) -> Array:
-            flat, unravel = ravel_pytree(begin(networks, reference, key, known))
-            carry = unravel(vector[row + 1 + count :].astype(flat.dtype))
+        def following(vector: Array, bulk: list[Array]) -> tuple[Array, list[Array]]:
+            like = begin(networks, reference, key, known)
+            flat, unravel = ravel_pytree(_by_size(jax.tree.leaves(like))[0])
+            small, large = iter(unravel(vector[self._head :].astype(flat.dtype))), iter(bulk)
+            carry = jax.tree.map(lambda leaf: next(large if _is_large(leaf) else small), like)
             design = vector[:size].reshape(task.design_space.shape)
-            outcome = vector[size:row].reshape(task.outcome_shape)
-            return position(*advance(networks, reference, carry, design, outcome))
+            outcome = vector[size : self._row].reshape(task.outcome_shape)
+            return packed(*advance(networks, reference, carry, design, outcome))
 
         self._begin: Any = jit(first)
-        self._advance: Any = jit(following).resolved()
-        self._advance(self.begin(key, known))  # so that no `tell` waits for the compiler
+        self._advance: Any = jit(following, options=WIDE_VECTORS | UNSPLIT).resolved()
+        self._advance(*self.begin(key, known))  # so that no `tell` waits for the compiler
 
-    def begin(self, key: PRNGKeyArray, known: Theta = None) -> np.ndarray:
+    def begin(self, key: PRNGKeyArray, known: Theta = None) -> Position:
         known = known and {name: np.asarray(value, float) for name, value in known.items()}
-        return np.asarray(self._begin(key, known or None))
+        vector, bulk = self._begin(key, known or None)
+        return Position(np.asarray(vector), bulk)
 
-    def advance(self, position: np.ndarray, row: np.ndarray) -> np.ndarray:
-        vector = position.copy()
-        vector[: self.row] = row
-        return np.asarray(self._advance(vector))
+    def advance(self, position: Position, row: np.ndarray) -> Position:
+        vector = position.vector.copy()
+        vector[: self._row] = row
+        vector, bulk = self._advance(vector, position.bulk)
+        return Position(np.asarray(vector), bulk)
 
-    def summary(self, position: np.ndarray) -> np.ndarray:
-        """A position without its carry, from which there is no advancing."""
-        return position[: 2 * self.row - self._size + 1].copy()
+    def summary(self, position: Position) -> Position:
+        """A position without its carry."""
+        return Position(position.vector[: self._head].copy(), None)
 
-    def flags(self, position: np.ndarray) -> Flags:
-        designs, *outcomes = position[self.row : 2 * self.row - self._size + 1].tolist()
+    def design(self, position: Position) -> np.ndarray:
+        """The one that is asked for next, as a row."""
+        return position.vector[: self._size]
+
+    def flags(self, position: Position) -> Flags:
+        designs, *outcomes = position.vector[self._row : self._head].tolist()
         kinds = (tuple(flag == kind for flag in outcomes) for kind in (_OUTLIER, _MISFIT))
         return Flags(designs > 0, *kinds)
 
-    @property
-    def _size(self) -> int:
-        return len(self.task.design_columns)
+
+def _is_large(leaf: Array) -> bool:
+    return jnp.size(leaf) > _LARGE
+
+
+def _by_size(leaves: list[Array]) -> tuple[list[Array], list[Array]]:
+    return [leaf for leaf in leaves if not _is_large(leaf)], list(filter(_is_large, leaves))
