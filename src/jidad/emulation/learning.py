@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -25,7 +26,8 @@ from jidad.runtime.compiling import LEAST_EFFORT, jit, step_options
 
 BATCH = 256
 _CHUNKS = 12
-_OPTIMISER = make_optimiser("soap", learning_rate=4e-3, weight_decay=0.0, columns=64)
+_RATE = 4e-3
+_MEMORY = 12  # passes over the calls, in which weights that they do not support decay
 _SCALING = 8192  # calls that set the sizes of inputs and outputs
 
 
@@ -82,8 +84,9 @@ def fitted(
     key: PRNGKeyArray, likelihood: LearntLikelihood, calls: Calls, steps: int, rate: float
 ) -> LearntLikelihood:
     """The likelihood after further fitting, from where it did best on the calls held out."""
-    advance = advancing(_objective, _OPTIMISER, step_options(BATCH, quick=True))
-    begun, held = _start(key, likelihood), np.bool_(True)
+    optimiser = _optimiser(math.prod(calls.outcomes.shape[:2]))
+    advance = advancing(_objective, optimiser, step_options(BATCH, quick=True))
+    begun, held = _start(key, likelihood, optimiser), np.bool_(True)
     chunks = (
         Chunk(-(-steps // _CHUNKS), rate * annealed((index + 0.5) / _CHUNKS), (calls, ~held))
         for index in range(_CHUNKS)
@@ -106,9 +109,13 @@ def _built(key: PRNGKeyArray, task: Task) -> LearntLikelihood:
     return LearntLikelihood(task, nnx.Rngs(key))
 
 
-@functools.partial(jit, options=LEAST_EFFORT)
-def _start(key: PRNGKeyArray, likelihood: LearntLikelihood) -> ascent.State:
-    return ascent.init(key, likelihood, _OPTIMISER)
+@functools.cache
+def _optimiser(calls: int) -> optax.GradientTransformation:
+    decay = BATCH / (_MEMORY * max(calls, 16 * BATCH) * _RATE)
+    return make_optimiser("soap", learning_rate=_RATE, weight_decay=decay, columns=64)
+
+
+_start = jit(ascent.init, static_argnums=2, options=LEAST_EFFORT)
 
 
 def _objective(
@@ -121,8 +128,9 @@ def _objective(
     designs = likelihood.read(designs.T)[:, :, None]
     settings = likelihood.settings(likelihood.embed(z, known), designs)
     fit = likelihood.readings.log_probs(settings, outcomes[:, None]).mean()
+    total = fit - likelihood.roughness() / (filled * outcomes.shape[1]).astype(jnp.float32)
     if likelihood.target is None:
-        return fit, fit
+        return total, fit
     wanted = likelihood.task.target.coordinates.features(target)
     errors = jnp.mean((likelihood.guesses(z, known) - wanted) ** 2, axis=1)
-    return fit - 0.02 * jnp.log(errors + 1e-8).mean(), fit
+    return total - 0.02 * jnp.log(errors + 1e-8).mean(), fit

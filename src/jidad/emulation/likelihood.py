@@ -211,6 +211,12 @@ class LearntLikelihood(Likelihood):
         assert self.target is not None
         return self.target(self._theta_features(z, known))
 
+    def roughness(self) -> Array:
+        """A price on the fast waves and the peaks, so that those which few calls support fade."""
+        uses = jnp.sqrt(jnp.sum(self.meeting.layers[0].kernel[...] ** 2, axis=1) + 1e-6)
+        prices = np.r_[np.geomspace(1, _FASTEST, _WAVES) ** 0.5, [0] * _PLAIN, [1] * _PEAKS]
+        return 4 * uses @ prices.astype(np.float32)
+
     def read(self, designs: Array) -> Float[Array, "width elements designs"]:
         """All that `settings` needs of some designs."""
         rows = self.design(jax.vmap(self._design_features)(designs))
