@@ -212,10 +212,14 @@ class LearntLikelihood(Likelihood):
         return self.target(self._theta_features(z, known))
 
     def roughness(self) -> Array:
-        """A price on the fast waves and the peaks, so that those which few calls support fade."""
-        uses = jnp.sqrt(jnp.sum(self.meeting.layers[0].kernel[...] ** 2, axis=1) + 1e-6)
+        """A price on all that lets the law vary sharply, so that what few calls support fades.
+
+        Those are the fast waves, the peaks, and the features that magnify the ends of a design.
+        """
         prices = np.r_[np.geomspace(1, _FASTEST, _WAVES) ** 0.5, [0] * _PLAIN, [1] * _PEAKS]
-        return 4 * uses @ prices.astype(np.float32)
+        total = 4 * _uses(self.meeting.layers[0]) @ prices.astype(np.float32)
+        features = _uses(self.design.mlp.layers[0]) + _uses(self.design.direct)
+        return total + 20 * features[: -len(self.task.design_columns)].sum()
 
     def read(self, designs: Array) -> Float[Array, "width elements designs"]:
         """All that `settings` needs of some designs."""
@@ -277,6 +281,11 @@ def _bias(layer: nnx.Linear) -> Array:
 def _through(layer: nnx.Linear, columns: Array) -> Array:
     """The layer, for inputs that lie along the last axis as draws do."""
     return layer.kernel[...].T @ columns + _bias(layer)[:, None]
+
+
+def _uses(layer: nnx.Linear) -> Array:
+    """The size of the weights on each input."""
+    return jnp.sqrt(jnp.sum(layer.kernel[...] ** 2, axis=1) + 1e-6)
 
 
 def _hidden(layers: Iterable[nnx.Linear], columns: Array) -> Array:
