@@ -8,6 +8,8 @@ import pytest
 import scipy.stats as st
 
 import jidad
+from jidad.blackbox.trial import rarities
+from jidad.problem.columns import Column
 from jidad.problem.discrete import is_closed, possible_values
 from jidad.problem.domains import fences_of, support_of
 from jidad.problem.scaling import fit_scaling
@@ -75,6 +77,26 @@ def test_an_order_is_found_in_draws_and_a_mere_correlation_is_not():
 def test_default_names_never_clash():
     task = jidad.check(box(lambda rng, a, x: a * x + rng.normal(size=(11, 11))), 1).task
     assert task.outcome_columns[10].name == "outcome.1.11"
+
+
+def test_too_few_rare_readings_get_a_caution_that_says_how_many_calls_would_do():
+    def cautions(others, calls):
+        return list(rarities([Column("count")], (np.arange(calls) < others)[:, None] * 1.0))
+
+    (caution,) = cautions(40, 2000)
+    assert "40 of 2,000" in caution and "50,000 simulations" in caution
+    assert not cautions(200, 2000) and not cautions(400, 20_000)
+
+
+@pytest.mark.slow
+def test_a_rare_count_moves_the_posterior_as_it_should():
+    model = box(lambda rng, rate, x: rng.poisson(0.015 * rate * x), st.gamma(2.0))
+    run = jidad.train(model, 2, method="greedy", steps=1, simulations=60_000, progress=False)
+    for count, slack in ((0, 0.05), (1, 0.3), (2, 1.0)):
+        exact = st.gamma(2 + count, scale=1 / (1 + 0.015 * 0.95))
+        posterior = run.start(jidad.History([0.95], [count])).posterior()
+        assert posterior.mean()["theta"] == pytest.approx(exact.mean(), abs=slack)
+        assert posterior.sd()["theta"] == pytest.approx(exact.std(), abs=slack)
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from jidad.problem.standardising import fit_coordinates
 from jidad.problem.task import Task, fit_task, is_separable
 
 _SMALL_COUNT = 8  # an outcome that is seldom more than this moves in jumps that matter
+_RARE, _ENOUGH_RARE = 0.05, 1000  # a share of calls; and how many such calls a good fit needs
 
 
 def report_on(simulator: Simulator, experiments: Experiments, noise: NoiseCheck) -> Report:
@@ -63,8 +64,22 @@ def report_on(simulator: Simulator, experiments: Experiments, noise: NoiseCheck)
             "Design gradient": "none needed; training will fit an emulator to the calls",
         },
         notes=tuple(notes),
-        cautions=(*cautions, *noise.cautions, *doubts.values()),
+        cautions=(*cautions, *noise.cautions, *rarities(columns, table), *doubts.values()),
     )
+
+
+def rarities(columns: Sequence[Column], table: np.ndarray) -> Iterator[str]:
+    """A caution if all but a few calls gave one and the same outcome."""
+    usual = np.median(table, axis=0)
+    others = int((table != usual).any(axis=1).sum())
+    if 0 < others < min(_RARE * len(table), _ENOUGH_RARE / 4):  # a trial is a quarter of the calls
+        names = ", ".join(column.name for column in columns[:3])
+        yield (
+            f"All but {others} of {len(table):,} calls gave the same reading of {names}. What the "
+            "other readings mean is learnt from those few, so the posterior after one may be off. "
+            f"Allow about {_ENOUGH_RARE * len(table) // others:,} simulations, or narrow the "
+            "designs to those that show something."
+        )
 
 
 @functools.lru_cache(maxsize=8)
