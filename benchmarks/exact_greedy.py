@@ -17,7 +17,10 @@ from jidad.problem.task import Task
 
 
 class ExactGreedy(Policy):
-    """With a `target`, which names a discrete parameter, only that counts."""
+    """With a `target`, which names a discrete parameter, only that counts.
+
+    With a spend, it is greedy in information for each unit of cost.
+    """
 
     def __init__(
         self,
@@ -59,6 +62,9 @@ class ExactGreedy(Policy):
             joint = table @ (weights[:, None] * groups)
             apart = joint.sum(axis=2, keepdims=True) * joint.sum(axis=1, keepdims=True)
             gains = xlogy(joint, (joint + 1e-30) / (apart + 1e-30)).sum(axis=(1, 2))
+        if purse := memory.purse:
+            gains /= jax.vmap(purse.price)(designs)
+            gains = jnp.where(jax.vmap(purse.affords)(designs), gains, -1)
         space = self.task.design_space
         once = isinstance(space, jidad.Choice) and not space.repeat
         return designs[jnp.argmax(gains - 100 * once * used)]
@@ -68,3 +74,37 @@ class ExactGreedy(Policy):
         fits = jax.vmap(self.model.outcome_log_likelihood, (None, 0, None))(outcome, thetas, design)
         same = (designs == design).reshape(len(designs), -1).all(axis=1)
         return memory.after(design, (log_weights + fits, used + same))
+
+
+class ReachingGreedy(Policy):
+    """For designs in the plane that have a `max_move`, and a theta that is a point of it.
+
+    It chooses among a grid of all the designs in reach, and the nearest to draws of theta.
+    """
+
+    def __init__(self, model: jidad.Model, task: Task, outcomes: np.ndarray, draws: int) -> None:
+        self.task, self.model = task, model
+        self.arrays = nnx.data((model.sample_thetas(jax.random.key(1), draws), outcomes))
+
+    def start(self, key: PRNGKeyArray) -> Memory:
+        return Memory.empty(self.task, jnp.zeros(len(self.arrays[0])))
+
+    def design(self, memory: Memory) -> Array:
+        (thetas, outcomes), space, past = self.arrays, self.task.design_space, memory.previous
+        ends = jnp.cumsum(jax.nn.softmax(memory.state))
+        few = thetas[jnp.searchsorted(ends, ends[-1] * (jnp.arange(256) + 0.5) / 256)]
+        moves = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * 2), axis=-1).reshape(-1, 2)
+        aims = jnp.vstack([past.last + moves * space.max_move, few[::8].reshape(-1, 2)])
+        designs = jax.vmap(space.nearest, (0, None))(aims, past)
+        each = jax.vmap(self.model.outcome_log_likelihood, (None, 0, None))
+
+        def gain(design: Array) -> Array:
+            table = jax.nn.softmax(jax.vmap(each, (0, None, None))(outcomes, few, design), axis=0)
+            marginal = table.mean(axis=1)
+            return xlogy(table, table).sum(axis=0).mean() - xlogy(marginal, marginal).sum()
+
+        return designs[jax.lax.map(gain, designs).argmax()]
+
+    def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
+        each = jax.vmap(self.model.outcome_log_likelihood, (None, 0, None))
+        return memory.after(design, memory.state + each(outcome, self.arrays[0], design))

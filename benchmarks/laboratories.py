@@ -1,5 +1,6 @@
 """The suite's models that are not built in. Each has its likelihood, which only the judge gets."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -134,3 +135,9 @@ def pooled_tests() -> jidad.Model:
 
     space = jidad.Integers(1, 200)
     return yes_or_no(chance, prior=stats.loguniform(1e-3, 0.3), design_space=space)
+
+
+def slow_source() -> jidad.Model:
+    """One source, and a detector that can move only so far between readings."""
+    space = jidad.Box([0.0, 0.0], [1.0, 1.0], max_move=0.05)
+    return dataclasses.replace(one_source(), design_space=space)

@@ -1,7 +1,7 @@
 """Trains the defaults on every problem of the suite, and prints each beside its baselines.
 
     python benchmarks/suite.py [--quick] [--only TEXT] [--seeds 1 2 3] [--again]
-                               [--coverage N] [--errors N]
+                               [--coverage N] [--errors N] [--ec50 N]
 
 A default changes only if the worst case here does not get worse. Each run has a process of its
 own, so that its budget includes compilation, and a run that has a record is not made again.
@@ -12,6 +12,7 @@ import functools
 import itertools
 import math
 import multiprocessing
+import operator
 import re
 import shutil
 import warnings
@@ -24,6 +25,7 @@ import cyclopts
 import jax
 import jax.numpy as jnp
 import numpy as np
+import plates
 from exact_greedy import ExactGreedy
 from jax.scipy.special import xlogy
 from suite_problems import CONTRASTED, PROBLEMS, Grid, Problem, candidates
@@ -34,7 +36,8 @@ from jidad.analysis.calibration import simulated_posteriors
 from jidad.analysis.inference import Inference
 from jidad.networks import Policy, RandomPolicy
 from jidad.problem.likelihoods import log_likelihoods
-from jidad.rollouts.scan import trajectory
+from jidad.problem.purses import counted
+from jidad.rollouts.scan import simulate_in_parts, trajectory
 from jidad.runtime.compiling import ONE_CORE, jit
 from jidad.runtime.threads import in_parts
 
@@ -47,12 +50,15 @@ def gains(problem: Problem, model: jidad.Model, policy: Policy, count: int) -> n
 
     The truth is one of the draws. So the mean is sPCE, a lower bound, with less noise than usual.
     """
+    if problem.judge:
+        return np.array([problem.judge(policy.task, h) for _, h in played(model, policy, count)])
 
     def one(policy: Policy, key: jax.Array) -> jax.Array:
         path = trajectory(key, model, policy, problem.horizon)
         others = model.sample_thetas(jax.random.key(_KEY + 1), problem.draws - 1)
         thetas = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), path.theta, others)
-        weights = jax.nn.softmax(log_likelihoods(model, path.history, thetas))
+        steps = counted(policy.task, path.history.designs).sum() if policy.task.spend else None
+        weights = jax.nn.softmax(log_likelihoods(model, path.history, thetas, None, steps))
         prior = jnp.full(problem.draws, 1 / problem.draws)
         if problem.target:
             groups = jax.nn.one_hot(thetas[problem.target], 2)
@@ -64,14 +70,22 @@ def gains(problem: Problem, model: jidad.Model, policy: Policy, count: int) -> n
     return np.concatenate(in_parts(program, [(policy, part) for part in keys])).astype(float)
 
 
+def played(model: jidad.Model, policy: Policy, count: int) -> Iterator[tuple[Any, jidad.History]]:
+    """The theta and the history of each of some experiments."""
+    sample = simulate_in_parts(jax.random.key(_KEY), model, policy, count)[:2]
+    return (jax.tree.map(operator.itemgetter(index), sample) for index in range(count))
+
+
 def baseline(name: str, kind: str, model: jidad.Model, task: Any, count: int) -> np.ndarray:
-    """The gains of "random" designs or of the exact "greedy" rule, kept for later runs."""
+    """The gains of "random" designs, or of the reference ("greedy"). They are kept."""
     problem, path = PROBLEMS[name], RUNS / "suite" / f"{name}_{kind}_{count}.npy"
     if not path.exists():
         policy: Policy = RandomPolicy(task)
         if kind == "greedy" and isinstance(grid := problem.reference, Grid):
             given = candidates(model, grid), grid.outcomes, grid.draws, problem.target
             policy = ExactGreedy(model, task, *given)
+        elif kind == "greedy" and callable(problem.reference):
+            policy = problem.reference(model, task)
         np.save(path, gains(problem, model, policy, count))
     return np.load(path)
 
@@ -82,6 +96,7 @@ def measure(name: str, seed: int, quick: bool, wanted: dict[str, int]) -> None:
     model, folder = problem.make(), RUNS / "suite" / label
     budget = {"steps": problem.steps} if quick else {"minutes": problem.minutes}
     options = {"seed": seed, "target": problem.target and [problem.target], "progress": False}
+    options |= problem.options
     blind = dataclasses.replace(model, log_likelihood=None)
     measured = read_record(label) if folder.exists() else None
     with warnings.catch_warnings(record=True) as caught:
@@ -106,7 +121,7 @@ def scores(
         ours = gains(problem, model, run.policy, count)
         random = baseline(name, "random", model, run.task, count)
         reference: Any = problem.reference
-        if isinstance(reference, Grid):
+        if not isinstance(reference, float):
             reference = baseline(name, "greedy", model, run.task, count)
         figures = ours, random, reference, ours - reference
         names = "score", "random", "reference", "lead"
@@ -144,7 +159,39 @@ def errors_of(run: jidad.Run, count: int) -> dict[str, Any]:
     return {"squared": {n: (*_mean(v), float(np.median(v))) for n, v in squares.items()}}
 
 
-CHECKS = {"coverage": coverage_of, "errors": errors_of}
+def ec50_of(run: jidad.Run, count: int) -> dict[str, Any]:
+    """How often a live EC50 is within 20%, and how its intervals compare with exact ones.
+
+    Each plate's wells are told in a random order.
+    """
+    random, stages, rows = np.random.default_rng(_KEY), run.task.stages.index, []
+    series = played(run.model, plates.Series(run.task), count)
+    for (theta, history), (_, usual) in zip(
+        played(run.model, run.policy, count), series, strict=True
+    ):
+        order = np.lexsort([random.random(len(stages)), stages])
+        found = run.start(jidad.History(*(part[order] for part in history))).posterior(draws=4096)
+        (low, high), (mean, *ends) = found.intervals()["ec50"], plates.summary(run.task, history)
+        means = found.mean()["ec50"], mean, plates.summary(run.task, usual)[0]
+        close = abs(np.array(means) / theta["ec50"] - 1) < 0.2
+        rows.append(
+            [*close, low < theta["ec50"] < high, np.log(high / low) / np.log(ends[1] / ends[0])]
+        )
+    names = "within", "within_by_exact", "within_by_series", "covered", "width"
+    columns = dict(zip(names, np.array(rows).T, strict=True))
+    columns["width_within"] = abs(columns["width"] - 1) < 0.15
+    return {name: _mean(column) for name, column in columns.items()}
+
+
+CHECKS = {"coverage": coverage_of, "errors": errors_of, "ec50": ec50_of}
+_EC50_CHECKS = {
+    "within": "EC50 within 20%",
+    "within_by_exact": "The same, by the exact posterior",
+    "within_by_series": "The same, for the 1:6 series",
+    "covered": "Coverage of the EC50",
+    "width": "Width of its interval, over the exact one",
+    "width_within": "Intervals within 15% of the exact width",
+}
 
 
 def lacking(record: dict[str, Any], wanted: dict[str, int]) -> dict[str, int]:
@@ -198,6 +245,8 @@ def check_rows(names: Sequence[str], seeds: Sequence[int], quick: bool) -> Itera
             ends = " to ".join(dict.fromkeys(f"{end:.1%}" for end in (min(shares), max(shares))))
             result = f"{ends} ± {math.sqrt(0.09 / count):.1%}"
             yield [name, seed, f"Coverage, {designs} designs", f"{count:,}", result]
+        for key, check in _EC50_CHECKS.items() if (ec50 := record.get("ec50")) else ():
+            yield [name, seed, check, f"{ec50['count']:,}", "{:.1%} ± {:.1%}".format(*ec50[key])]
         errors = record.get("errors", {})
         for column, (mean, error, median) in errors.get("squared", {}).items():
             result = f"{mean:.2e} ± {error:.1e}; median {median:.1e}"
@@ -219,6 +268,7 @@ def main(
     again: bool = False,
     coverage: int = 0,
     errors: int = 0,
+    ec50: int = 0,
 ) -> None:
     """Run the suite.
 
@@ -230,14 +280,15 @@ def main(
         coverage: Also check the 90% intervals on so many experiments, at the policy's designs and
             at random ones.
         errors: Also find the squared error of the posterior mean, on so many experiments.
+        ec50: For "plates", also set so many live experiments beside their exact posteriors.
     """
     names, jobs = [name for name in PROBLEMS if re.search(only, name)], []
     if not names:
         raise SystemExit(f"No problem matches {only!r}. They are: {', '.join(PROBLEMS)}.")
     (RUNS / "suite").mkdir(parents=True, exist_ok=True)
-    wanted = {"coverage": coverage, "errors": errors}
     for seed in seeds or [1]:
         for name in names:
+            wanted = {"coverage": coverage, "errors": errors, "ec50": ec50 * (name == "plates")}
             record = read_record(label := record_name(name, seed, quick))
             if again:
                 shutil.rmtree(RUNS / "suite" / label, ignore_errors=True)
@@ -248,7 +299,7 @@ def main(
     with ProcessPoolExecutor(1 + quick, context, max_tasks_per_child=1) as pool:
         for job in [pool.submit(measure, *job) for job in jobs]:
             job.result()
-    for make in (rows, check_rows) if coverage or errors else (rows,):
+    for make in (rows, check_rows) if coverage or errors or ec50 else (rows,):
         table = [list(map(str, row)) for row in make(names, seeds or [1], quick)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         for row in table:

@@ -1,15 +1,19 @@
 """The suite's problems, each with its budget, its judge and its reference."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import laboratories as labs
 import numpy as np
+import plates
+from exact_greedy import ReachingGreedy
 
 import jidad
 from jidad import models
+from jidad.networks import Policy
 
 YES_NO = np.array([False, True])
 CONTRASTED = {"estimator": "spce", "histories": 4096, "contrastive": 500_000}
@@ -31,7 +35,10 @@ class Problem:
 
     Attributes:
         steps: the budget in quick mode, in place of `minutes`.
-        reference: a `Grid` for the exact greedy rule, or a figure in nats with its `source`.
+        reference: a `Grid` for the exact greedy rule, a function `(model, task) -> policy`, or a
+            figure in nats; with its `source`.
+        options: further arguments of `train`.
+        judge: `(task, history) -> gain`, where a closed form is the judge.
         experiments: how many the suite's own judge scores, against `draws` of the prior.
         evaluation: the arguments of `run.evaluate`, where that is the judge instead.
         subset: the experiments that count, if not all.
@@ -41,7 +48,7 @@ class Problem:
     make: Callable[[], Any]
     horizon: int
     steps: int
-    reference: Grid | float
+    reference: Grid | Callable[..., Policy] | float
     source: str = "exact greedy"
     minutes: float = 3
     target: str | None = None
@@ -50,6 +57,8 @@ class Problem:
     evaluation: dict[str, Any] | None = None
     subset: str | None = None
     slack: float = 0.05
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    judge: Callable[..., float] | None = None
 
 
 def _published(
@@ -58,6 +67,19 @@ def _published(
     subset = how.pop("subset", None)
     given = make, horizon, steps, figure, "published", minutes
     return Problem(*given, evaluation=CONTRASTED | how, subset=subset)
+
+
+def _plates(stages: int, offsets: bool) -> Problem:
+    make, options = functools.partial(plates.hill, offsets), {"stages": stages}
+    given = make, 24, 1000, lambda model, task: plates.Series(task), "1:6 series"
+    return Problem(*given, target="ec50", experiments=2048, options=options, judge=plates.gain)
+
+
+def _shots(coherence: int, overhead: int, spend: int, horizon: int, experiments: int) -> Problem:
+    make = functools.partial(models.ramsey, coherence, overhead)
+    given = make, horizon, 50, Grid(np.geomspace(0.5, 200, 256), YES_NO, 4096)
+    source = "exact greedy by cost"
+    return Problem(*given, source, experiments=experiments, options={"spend": spend})
 
 
 _LEVELS = Grid(None, YES_NO)
@@ -128,6 +150,19 @@ PROBLEMS = {
     "pendulum": _published(models.pendulum, 50, 2000, 3.982, 5, contrastive=10_000),
     "discounting": _published(models.temporal_discounting, 20, 1500, 4.811, 5, contrastive=20_000),
     "ces": _published(models.ces, 10, 3000, 15.767, 10, **PROPOSED),
+    "plates": _plates(3, offsets=True),
+    "wells-1": _plates(1, offsets=False),
+    "wells-3": _plates(3, offsets=False),
+    "wells-24": _plates(24, offsets=False),
+    "timed-shots": _shots(10, 0, 2475, 800, experiments=256),
+    "slow-shots": _shots(100, 30, 4000, 130, experiments=1024),
+    "slow-source": Problem(
+        labs.slow_source,
+        15,
+        1500,
+        functools.partial(ReachingGreedy, outcomes=np.linspace(-2.5, 11, 28), draws=2**17),
+        draws=2**17,
+    ),
 }
 
 

@@ -12,6 +12,7 @@ import scipy.stats
 import jidad
 from harness import write_record
 from jidad.blackbox.calling import Caller
+from jidad.problem.stages import Stages
 
 HORIZON, EXPERIMENTS, REPEATS = 5, 100, 3
 
@@ -27,7 +28,9 @@ def main() -> None:
     model = jidad.BlackBox(
         prior=scipy.stats.norm(), simulate=simulate, design_space=jidad.Box(0, 1)
     )
-    callers = {workers: Caller(model, HORIZON, jax.random.key(0), workers) for workers in (1, 2)}
+    callers = {
+        workers: Caller(model, Stages.of(HORIZON), jax.random.key(0), workers) for workers in (1, 2)
+    }
     seconds = {workers: [] for workers in callers}
     for caller in callers.values():
         caller.extend(8)  # which starts the workers

@@ -20,10 +20,11 @@ if TYPE_CHECKING:
     from jidad.methods.fast import fast_recipe
     from jidad.methods.recipes import EncoderRecipe, Recipe
     from jidad.optimisation.ascent import init, step
+    from jidad.problem.costs import Cost
     from jidad.problem.history import History
     from jidad.problem.model import Model, StatefulModel
     from jidad.problem.rivals import rivals
-    from jidad.problem.spaces import Box, Choice, IncreasingTimes, Integers, Unbounded
+    from jidad.problem.spaces import Box, Choice, IncreasingTimes, Integers, Shares, Unbounded
     from jidad.problem.supports import Angle, Interval, Simplex
     from jidad.rollouts.rules import rollout
     from jidad.runs.run import Run, load
@@ -42,6 +43,7 @@ _HOMES = {
     "analysis.estimates": ["Estimate"],
     "analysis.evaluation": ["evaluate"],
     "live.experiment": ["Experiment"],
+    "problem.costs": ["Cost"],
     "problem.history": ["History"],
     "methods.bounds": ["Batch", "Bound"],
     "optimisation.ascent": ["init", "step"],
@@ -51,7 +53,7 @@ _HOMES = {
     "methods.recipes": ["EncoderRecipe", "Recipe"],
     "problem.rivals": ["rivals"],
     "runs.run": ["Run", "load"],
-    "problem.spaces": ["Box", "Choice", "IncreasingTimes", "Integers", "Unbounded"],
+    "problem.spaces": ["Box", "Choice", "IncreasingTimes", "Integers", "Shares", "Unbounded"],
     "problem.supports": ["Angle", "Interval", "Simplex"],
     "training.entry": ["train"],
     "rollouts.rules": ["rollout"],

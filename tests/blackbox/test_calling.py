@@ -16,6 +16,7 @@ import scipy.stats
 import jidad
 from jidad.blackbox.calling import Caller
 from jidad.blackbox.ledger import Ledger
+from jidad.problem.stages import Stages
 
 KEY = jax.random.key(0)
 PRIOR = scipy.stats.norm()
@@ -28,7 +29,7 @@ def box(simulate=lambda rng, theta, design: rng.normal(theta * design), **option
 
 
 def outcomes(model, counts=(24,), workers=None, ledger=None):
-    caller = Caller(model, 2, KEY, workers, ledger or Ledger())
+    caller = Caller(model, Stages.of(2), KEY, workers, ledger or Ledger())
     for count in counts:
         caller.extend(count)
     return caller.ledger.first(counts[-1]).outcomes[""]
@@ -100,7 +101,7 @@ def test_a_failure_names_its_call_and_keeps_the_others(simulate, options, words,
 def test_failed_calls_count_towards_the_cap(batched, tmp_path):
     with pytest.raises(jidad.ModelError, match="NameError"):
         outcomes(box(lambda *_: undefined, batched=batched), ledger=Ledger(tmp_path))
-    caller = Caller(box(batched=batched), 2, KEY, ledger=Ledger(tmp_path), cap=100)
+    caller = Caller(box(batched=batched), Stages.of(2), KEY, ledger=Ledger(tmp_path), cap=100)
     assert caller.extend(50) and 98 < caller.ledger.spent <= 100 and caller.ledger.count < 50
 
 
@@ -202,14 +203,14 @@ def test_one_state_for_all_experiments_is_refused_but_a_shared_constant_is_not()
 @pytest.mark.parametrize("seed", [1, None])
 def test_noise_that_is_the_same_in_every_call_is_noticed(seed):
     model = box(lambda rng, theta, design: theta * design + np.random.RandomState(seed).normal())
-    caller = Caller(model, 2, KEY)
+    caller = Caller(model, Stages.of(2), KEY)
     caller.extend(24)
     assert any("seeds itself" in words for words in caller.noise.cautions) == (seed == 1)
 
 
 def test_stored_calls_are_refused_for_other_odds():
     def caller(chance, ledger):
-        return Caller(box(prior=scipy.stats.bernoulli(chance)), 2, KEY, None, ledger)
+        return Caller(box(prior=scipy.stats.bernoulli(chance)), Stages.of(2), KEY, None, ledger)
 
     caller(0.5, ledger := Ledger()).extend(200)
     caller(0.5, ledger).require_same_prior()
@@ -236,7 +237,7 @@ def test_rival_black_boxes_each_get_their_own_parameters():
         "plain": box(lambda rng, theta, design: theta),
         "batched": box(lambda rng, t, d: 100 + t["a"] + 0 * d, prior={"a": PRIOR}, batched=True),
     }
-    caller = Caller(jidad.rivals(rivals), 2, KEY)
+    caller = Caller(jidad.rivals(rivals), Stages.of(2), KEY)
     caller.extend(40)
     theta, _, made, *_ = caller.ledger.first(40)
     expected = np.where(theta["model"], 100 + theta["batched.a"], theta["plain.theta"])

@@ -92,7 +92,7 @@ def test_coordinates_invert_and_know_their_jacobian():
         "rest": random.uniform(size=5000),
         "shares": random.dirichlet([2, 3, 4], 5000),
     }
-    coordinates, _ = fit_coordinates(model_with(lambda key: None), draws)
+    coordinates, *_ = fit_coordinates(model_with(lambda key: None), draws)
     assert coordinates.heavy[0]
     assert [column.name for column in coordinates.columns] == [
         "heavy",

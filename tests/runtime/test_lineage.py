@@ -9,7 +9,7 @@ from jax.random import fold_in, gamma, normal, split, uniform
 
 import jidad
 from jidad.problem.priors import as_prior
-from jidad.problem.targets import known_is_independent
+from jidad.problem.targets import are_independent
 
 
 def keyed(first, second):
@@ -59,4 +59,4 @@ def test_known_values_are_independent_of_rivals_only_if_they_are_of_each(tie):
 
     options = {"simulate": lambda k, t, d: normal(k), "design_space": jidad.Box(0, 1)}
     model = jidad.Model(prior=prior, known=["w"], **options)
-    assert known_is_independent(jidad.rivals({"one": model, "two": model})) is not tie
+    assert are_independent(jidad.rivals({"one": model, "two": model}), model.known) is not tie

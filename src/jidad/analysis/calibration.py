@@ -22,6 +22,7 @@ from jidad.display import printable
 from jidad.errors import JidadError, require_probability, warn
 from jidad.networks import Memory, Networks, Policy
 from jidad.problem.history import History, Theta
+from jidad.problem.purses import lengths
 from jidad.runtime.compiling import UNSPLIT, Jitted, jit
 from jidad.runtime.threads import in_parts
 
@@ -179,10 +180,12 @@ def simulated_posteriors(
     steps: int,
     draws: int,
     move: Move | None = None,
+    spend: float | None = None,
 ) -> Iterator[tuple[dict[str, float], dict[str, Marginal]]]:
     """For each simulated experiment, the true values and the posterior after `steps`, by name.
 
-    The truth of a rival's parameter is NaN where another rival is true.
+    The truth of a rival's parameter is NaN where another rival is true. With `spend`, only the
+    steps that it pays for count.
     """
     problem, keys = how.problem, jax.random.split(key, experiments + 1)
     policy = networks.policy if move is None else _Moved(networks.policy, move)
@@ -195,9 +198,10 @@ def simulated_posteriors(
     task, parts = problem.task, [(problem.task.coordinates, sample.theta)]
     parts += problem.target.beyond(sample.theta)
     truths = where_they_apply(by_name(parts), task.coordinates.columns)
+    counts = np.minimum(lengths(task, sample.history.designs, spend), steps)
 
     def case(index: int) -> tuple[PRNGKeyArray, Networks, inference.Evidence]:
-        history = History(*(rows[index, :steps] for rows in sample.history))
+        history = History(*(rows[index, : counts[index]] for rows in sample.history))
         known = {name: sample.theta[name][index] for name in problem.model.known} or None
         return keys[index + 1], networks, how.evidence(history, task.horizon, known)
 
@@ -248,3 +252,7 @@ class _Moved(Policy):
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
         key, inner = memory.state
         return memory.after(design, (key, self.policy.observe(inner, design, outcome)))
+
+    def expect(self, memory: Memory, design: Array) -> Memory:
+        key, inner = memory.state
+        return memory.after(design, (key, self.policy.expect(inner, design)))

@@ -192,12 +192,13 @@ def contrast(
         history: the histories that they made.
         count: the number of contrastive draws, L.
         pool: draws to use in place of the prior's; at least `count`, in whole chunks.
-        steps: how many steps of each history count; for a stateful likelihood, cut it instead.
+        steps: how many steps count, of all histories or of each. For a stateful likelihood, cut
+            them instead.
     """
     problem = how.problem
     held = (*(Pick(name, name, None) for name in problem.model.known), *how.held)
 
-    def read(theta: Theta, history: History) -> Row:
+    def read(theta: Theta, history: History, steps: Array) -> Row:
         row = Row(theta, history, steps)
         if head is not None:
             summary, posterior = head.read(history, steps, theta)
@@ -216,7 +217,8 @@ def contrast(
             counts &= (jax.vmap(target.encode)(thetas) == target.encode(row.theta)).all(axis=1)
         return jnp.where(counts, how.score(how, head, row, thetas) + log_ratios, -jnp.inf)
 
-    rows = jax.vmap(read)(*spread_over(how.mesh, (theta, history)))
+    alike, (theta, history) = jnp.ndim(steps) == 0, spread_over(how.mesh, (theta, history))
+    rows = jax.vmap(read, (0, 0, None if alike else 0))(theta, history, steps)
     true_score, own_ratio = jax.vmap(own)(rows)
 
     # Histories take different parts of a chunk that is only partly needed. If all shared the same
@@ -231,7 +233,7 @@ def contrast(
 
         def log_sum(one: tuple[Row, Array, Array]) -> Array:
             row, score, rank = one
-            weights = log_weights(row._replace(steps=steps), shared)
+            weights = log_weights(row._replace(steps=steps) if alike else row, shared)
             return jax.nn.logsumexp(
                 jnp.where(rank < count - index * CHUNK, weights, -jnp.inf) - score
             )

@@ -15,10 +15,11 @@ from jidad.analysis.scoring import Scoring
 from jidad.checks.verdicts import asking, reopened
 from jidad.errors import JidadError, require_choice, require_count, warn
 from jidad.networks import Networks, Policy
+from jidad.problem.costs import checked_spend
 from jidad.problem.model import BaseModel
 from jidad.problem.needs import Use, offered
 from jidad.problem.problem import Problem
-from jidad.problem.targets import Wanted, Whole, known_is_independent
+from jidad.problem.targets import Wanted, Whole, are_independent
 from jidad.runtime.sharding import default_mesh, replicate
 
 FEW_HISTORIES = 512  # on which an estimator is tried first, and a slow policy is evaluated
@@ -39,6 +40,7 @@ def evaluate(
     mesh: Mesh | None = None,
     steps: int | None = None,
     target: Wanted = None,
+    spend: float | None = None,
 ) -> Estimate:
     """Bounds the information gain of `networks.policy` on fresh histories.
 
@@ -59,6 +61,7 @@ def evaluate(
         steps: count only the first so many steps of each experiment; by default all.
         target: what to measure the information about: names of parameters, a function of theta,
             or "all". By default, what the policy was trained for.
+        spend: count only those steps of each experiment that so much pays for, by the model's cost.
 
     Example:
         >>> key, few = jax.random.key(0), {"histories": 128, "contrastive": 1000}
@@ -69,7 +72,7 @@ def evaluate(
     problem = reopened(Problem.without_code(networks.policy.task), model)
     if lost := {"density", "likelihood"} & (model.offers - problem.offers):
         warn(f"The model's {' and '.join(sorted(lost))} cannot be used; jidad.check says why.")
-    sizes = histories, contrastive, fit_steps, steps
+    sizes = histories, contrastive, fit_steps, steps, spend
     return measure(key, problem, networks, estimator, target, *sizes, mesh)
 
 
@@ -83,6 +86,7 @@ def measure(
     contrastive: int | None,
     fit_steps: int,
     steps: int | None,
+    spend: float | None,
     mesh: Mesh | None,
 ) -> Estimate:
     """`evaluate`, on a problem."""
@@ -93,6 +97,7 @@ def measure(
     require_count("contrastive", 1 if contrastive is None else contrastive)
     require_count("fit_steps", fit_steps)
     steps = steps_within(horizon, steps, least=1)
+    problem = problem if spend is None else _priced(problem, spend := checked_spend(spend))
     if target is not None:
         problem = asking(problem, None if isinstance(target, str) and target == "all" else target)
     Use(f"Measuring {problem.target}", ("target function",)).require(problem.offers)
@@ -100,10 +105,10 @@ def measure(
         chosen.use.require(problem.offers & offered({"weights alone": not slow}))
 
     mesh, (sample_key, fit_key, key) = default_mesh(mesh), jax.random.split(key, 3)
-    given = problem, replicate(mesh, networks), mesh, steps, fit_steps
+    given = problem, replicate(mesh, networks), mesh, steps, fit_steps, spend
     scoring = Scoring(sample_key, fit_key, *given)
     chosen, estimate = _estimate(key, scoring, chosen, histories, contrastive)
-    if known_is_independent(problem.model) is None and estimate.bounded:
+    if are_independent(problem.model, problem.model.known) is None and estimate.bounded:
         estimate = _unsure(estimate, ", as a dict of priors would show")
     count = min(contrastive or 10_000, 100_000)  # each of these draws costs a simulation
     parts = {n: _subset(scoring, chosen, n, histories, count) for n in problem.model.subsets}
@@ -129,6 +134,18 @@ def steps_within(horizon: int, steps: int | None, least: int) -> int:
     if steps > horizon:
         raise JidadError(f"steps must be at most the horizon, {horizon}; got {steps}.")
     return int(steps)
+
+
+def _priced(problem: Problem, spend: float) -> Problem:
+    """The problem, for experiments that are cut off where they have cost `spend`."""
+    task, model = problem.task, problem.model
+    if model.cost is None:
+        raise JidadError("spend needs to know what a step costs. Give the model a cost.")
+    if spend > (task.spend or spend):
+        raise JidadError(f"spend must be at most the run's own, {task.spend:g}; got {spend:g}.")
+    trusted = problem.trusted & offered({"likelihood": not model.stateful})
+    task = task if task.spend else dataclasses.replace(task, prices=model.prices)
+    return dataclasses.replace(problem, task=task, trusted=trusted)
 
 
 def _estimate(

@@ -157,6 +157,6 @@ class _Objective:
             path = trajectory(noise_key, model, policy, policy.task.horizon, theta=theta)
             designs, outcomes = path.history
         else:
-            outcomes = replay(noise_key, model, theta, designs)
+            outcomes = replay(noise_key, model, theta, designs, policy.task.stages)
         seen = outcomes if setting.lost is None else jnp.where(setting.lost, jnp.nan, outcomes)
         return theta, History(designs, seen), jnp.isfinite(outcomes).all()

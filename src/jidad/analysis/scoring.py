@@ -25,8 +25,9 @@ from jidad.analysis.fitting import FITTING, fit_posterior
 from jidad.errors import ModelError
 from jidad.networks import Networks
 from jidad.networks.bundle import head_for
-from jidad.problem.history import Sample, Theta
+from jidad.problem.history import History, Sample, Theta
 from jidad.problem.problem import Problem
+from jidad.problem.purses import lengths
 from jidad.problem.targets import Target
 from jidad.runtime.compiling import UNSPLIT, WIDE_VECTORS, Jitted, jit
 from jidad.runtime.sharding import replicate
@@ -56,6 +57,7 @@ class Scoring:
     Attributes:
         steps: how many steps of each history count.
         fit_steps: the gradient steps that `fit` takes.
+        spend: if given, only the steps that it pays for count.
     """
 
     key: PRNGKeyArray
@@ -65,6 +67,7 @@ class Scoring:
     mesh: Mesh | None
     steps: int
     fit_steps: int
+    spend: float | None = None
     _blocks: list[Sample] = dataclasses.field(default_factory=list)
 
     def cases(self, histories: int, count: int) -> Cases:
@@ -117,7 +120,7 @@ class Scoring:
                 history = jax.tree.map(lambda leaf: leaf[:, : self.steps], history)
             pool = _others(sample.theta, rows, _whole_chunks(count)) if selected else None
             block_key = replicate(self.mesh, jax.random.fold_in(key, start))
-            return block_key, (theta, history, max(count, 1), pool, self.steps)
+            return block_key, (theta, history, max(count, 1), pool, self._steps_of(history))
 
         blocks = map(block, range(0, histories, self._size))
         if exact and how.draws == FromPrior() and not self.mesh and jax.default_backend() == "cpu":
@@ -125,6 +128,12 @@ class Scoring:
         else:
             parts = [_contrast(block_key, how, head, *given) for block_key, given in blocks]
         return jax.tree.map(lambda *p: np.concatenate(p)[:histories], *jax.device_get(parts))
+
+    def _steps_of(self, history: History) -> int | np.ndarray:
+        """How many steps count: for all of these histories, or for each."""
+        if self.spend is None and self.problem.task.spend is None:
+            return self.steps
+        return np.minimum(lengths(self.problem.task, history.designs, self.spend), self.steps)
 
     @property
     def _can_fit(self) -> bool:

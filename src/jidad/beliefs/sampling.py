@@ -1,5 +1,7 @@
 """The posterior of a whole history, by importance sampling from mixtures that close in on it."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jidad.beliefs.updating import around, proposal, total
-from jidad.emulation.gaussians import Draws, Gaussians, Weights, sample_size
+from jidad.emulation.gaussians import Draws, Gaussians, Weights, log_sum, sample_size
 from jidad.emulation.likelihood import Likelihood
 from jidad.emulation.prior import DRAWS
 from jidad.problem.history import History
@@ -35,18 +37,35 @@ class Weighed(NamedTuple):
     following: Gaussians  # where it would be best to draw next
 
 
-def log_likelihoods(likelihood: Likelihood, observed: Observed, z: Draws) -> Weights:
-    history, steps, known = observed
+def log_likelihoods(
+    likelihood: Likelihood, observed: Observed, z: Draws, first: Array | int = 0
+) -> Weights:
+    """Those of the rows from `first` on, which must begin a stage."""
+    (history, steps, known), prior, stages = observed, likelihood.prior, likelihood.task.stages
 
-    def some(z: Draws) -> Weights:
-        draws = likelihood.embed(z, known)
+    def summed(z: Draws, node: Array | int, parts: Callable[[Array], Array]) -> Array:
+        """Over each of the parts that the rows are marked as being in."""
+        draws = likelihood.embed(z, prior.given(known, z.shape[1], node))
 
         def add(index: Array, fits: Array) -> Array:
-            rows = _ROWS * index + jnp.arange(_ROWS)
+            rows = first + _ROWS * index + jnp.arange(_ROWS)
             taken = jax.tree.map(lambda leaf: leaf[jnp.minimum(rows, steps - 1)], history)
-            return fits + total(likelihood.log_probs(draws, taken), rows < steps)
+            return fits + total(likelihood.log_probs(draws, taken), parts(rows) & (rows < steps))
 
-        return jax.lax.fori_loop(0, -(-steps // _ROWS), add, jnp.zeros(z.shape[1], jnp.float32))
+        zeros = jnp.zeros((*parts(jnp.arange(_ROWS)).shape[:-1], z.shape[1]), jnp.float32)
+        return jax.lax.fori_loop(0, -((first - steps) // _ROWS), add, zeros)
+
+    def by_stage(rows: Array) -> Array:
+        index = jnp.asarray(stages.index)[jnp.minimum(rows, len(stages.index) - 1)]
+        return index == jnp.arange(len(stages))[:, None]
+
+    def some(z: Draws) -> Weights:
+        if prior.nodes is None:
+            return summed(z, 0, lambda rows: rows >= 0)
+        each = jax.lax.map(
+            lambda n: summed(z, n, by_stage), jnp.arange(count := len(prior.nodes[...]))
+        )
+        return jnp.sum(log_sum(each, axis=0) - math.log(count), axis=0)
 
     if (count := z.shape[1]) <= 2 * DRAWS:
         return some(z)

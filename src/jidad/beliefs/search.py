@@ -16,13 +16,16 @@ from jaxtyping import Array, Float
 
 from jidad.beliefs.information import grouped, information
 from jidad.beliefs.listings import every_design, list_designs
-from jidad.beliefs.updating import FEWEST, Belief
+from jidad.beliefs.updating import FEWEST
 from jidad.emulation.gaussians import choose, tempered
 from jidad.emulation.likelihood import Likelihood
 from jidad.emulation.readings import every_outcome
+from jidad.networks import Memory
+from jidad.problem.coordinates import Coordinates
 from jidad.problem.spaces import DesignSpace, Past
 from jidad.problem.task import Task
 from jidad.runtime.compiling import jit
+from jidad.runtime.sorting import least
 
 _FEW = 64  # designs, all of which are judged closely
 _MOST_LISTED = 512  # designs, all of which are judged roughly
@@ -42,38 +45,44 @@ class Search(nnx.Module):
         self.spread = every is None
         # Outcomes that can be listed cost half as much to foresee.
         count = 128 if size == 1 else 256 if every_outcome(task) is None else 512
-        count = count // (1 if task.aim is None else 4) - _RECENT
+        count = count // (1 if (whole := _part(task) is None) else 4) - _RECENT
         shape = (_WINDOWS, count) if every is None else (1, len(every))
         # A target's share of the information is noisier, so it gets more draws for fewer designs.
-        self.kept, self.new, self.draws = (8, 24, 128) if task.aim is None else (4, 12, 512)
+        self.kept, self.new, self.draws = (8, 24, 128) if whole else (4, 12, 512)
         self.designs = nnx.Variable(jnp.zeros((*shape, *space.shape), jnp.float32))
         self.steps = nnx.Variable(jnp.zeros((16, self.new, *space.free_shape), jnp.float32))
         self.noise = nnx.Variable(jnp.zeros((16, 2, len(task.outcome_columns), 16), jnp.float32))
 
     def __call__(
-        self, likelihood: Likelihood, known: Array | None, belief: Belief, step: Array, past: Past
+        self, likelihood: Likelihood, memory: Memory, log_weights: Float[Array, "*series draws"]
     ) -> Array:
-        task, space = self.task, self.task.design_space
-        weights, _ = tempered(belief.draws.log_weights, FEWEST)
+        """The best design for the draws of a memory's belief, on average over any `series`."""
+        task, space, about = self.task, self.task.design_space, _part(self.task)
+        step, past, belief = memory.step, memory.previous, memory.state
+        weights = _each(lambda logs: tempered(logs, FEWEST)[0], log_weights)
 
-        def judge(count: int, outcomes: int) -> Callable[[Array], Array]:
+        def gains(weights: Array, count: int, outcomes: int, designs: Array) -> Array:
             shares = (np.arange(count, dtype=np.float32) + (0.5 + step * _GOLDEN) % 1) / count
             chosen = choose(weights, shares)
             draws, groups = _columns(belief.draws.embedding, chosen), None
-            if task.aim is not None:
-                target = likelihood.aim(belief.draws.z[:, chosen], known)
-                groups = grouped(target, task.aim.coordinates.categories)
+            if about is not None:
+                z = belief.draws.z[:, chosen]
+                groups = grouped(
+                    likelihood.aim(z, memory.known) if task.aim else z, about.categories
+                )
             noise = self.noise[step % len(self.noise[...]), ..., :outcomes]
-            return lambda designs: _finite(
-                information(likelihood.predictive(draws, designs, noise), groups)
-            )
+            return _finite(information(likelihood.predictive(draws, designs, noise), groups))
+
+        def judge(count: int, outcomes: int, designs: Array) -> Array:
+            each = _each(lambda weights: gains(weights, count, outcomes, designs), weights)
+            return _worth(memory, designs, each.reshape(-1, len(designs)).mean(axis=0))
 
         designs = self.designs[step % len(self.designs[...])]
         if self.spread:
             recent = belief.history.designs[jnp.maximum(step - 1 - jnp.arange(_RECENT), 0)]
             designs = jnp.concatenate([designs, jnp.where(step > 0, recent, designs[:_RECENT])])
         designs = jax.vmap(space.nearest, (0, None))(designs.astype(float), past)
-        closely = judge(self.draws, 16)
+        closely = functools.partial(judge, self.draws, 16)
         if not self.rounds:
             return designs[closely(designs).argmax()]
 
@@ -82,9 +91,9 @@ class Search(nnx.Module):
             designs = jnp.concatenate([best, _near(space, best, steps, past)])
             return _best(designs, closely(designs), self.kept), None
 
-        pairs, fewest = (4096, 32) if task.aim is None else (8192, 64)
+        pairs, fewest = (4096, 32) if about is None else (8192, 64)
         count = max(2 ** round(math.log2(pairs / len(designs))), fewest)
-        best = _best(designs, judge(count, 12)(designs), self.kept)
+        best = _best(designs, judge(count, 12, designs), self.kept)
         return jax.lax.scan(improve, best, jnp.arange(self.rounds))[0][0]
 
 
@@ -131,11 +140,32 @@ def _near(space: DesignSpace, best: Array, steps: Array, past: Past) -> Array:
 
 
 def _best(designs: Array, gains: Float[Array, " designs"], count: int) -> Array:
-    """Those with the greatest gains, in order. Counting does what sorting would, in any runtime."""
-    earlier = np.tri(len(gains), k=-1, dtype=bool)
-    ahead = (gains > gains[:, None]) | ((gains == gains[:, None]) & earlier)
-    ranks = ahead.astype(jnp.float32).sum(axis=1)
-    return designs[abs(ranks - np.arange(count, dtype=np.float32)[:, None]).argmin(axis=1)]
+    """Those with the greatest gains, in order."""
+    return designs[least(-gains[:, None], count)]
+
+
+def _part(task: Task) -> Coordinates | None:
+    """What is to be learnt, if outcomes also reveal something else."""
+    return task.target.coordinates if task.aim or task.shared else None
+
+
+def _each(function: Callable[[Array], Array], weights: Float[Array, "*series draws"]) -> Array:
+    return function(weights) if weights.ndim == 1 else jax.lax.map(function, weights)
+
+
+def _worth(memory: Memory, designs: Array, gains: Float[Array, " designs"]) -> Array:
+    """With a budget, the gain for each unit of cost; and below any gain if it cannot be afforded.
+
+    Steps are limited too, so none is taken to cost less than an even share of what is left.
+    """
+    if (purse := memory.purse) is None:
+        return gains
+    prices, share = jax.vmap(purse.price)(designs), purse.left / (purse.task.horizon - memory.step)
+    worth = gains / jnp.maximum(prices / jnp.maximum(share, 1e-30), 1)
+    worth = jnp.where(
+        jax.vmap(purse.affords)(designs), worth, -2 - prices / (purse.spent + purse.left)
+    )
+    return worth.astype(gains.dtype)
 
 
 def _finite(gains: Array) -> Array:

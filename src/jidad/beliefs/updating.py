@@ -25,9 +25,10 @@ from jidad.emulation.gaussians import (
 from jidad.emulation.likelihood import Embedding, Likelihood
 from jidad.emulation.prior import COMPONENTS, DRAWS
 from jidad.problem.history import History
+from jidad.runtime.trees import where
 
 FEWEST = 12  # effective draws, below which a belief is not to be trusted until they have moved
-_TOO_FEW = 0.3 * DRAWS  # effective draws, at which a move begins
+TOO_FEW = 0.3 * DRAWS  # effective draws, at which a move begins
 _PACE = 6  # rows that the reserve takes in at each step
 _IDLE = -1  # `Belief.caught` between moves
 
@@ -50,7 +51,7 @@ class Belief(NamedTuple):
 def begin(likelihood: Likelihood, known: Array | None) -> Belief:
     """The belief before any outcome."""
     task, prior = likelihood.task, likelihood.prior
-    draws = _drawn(likelihood, known, prior.whole(), prior.stretch(0, DRAWS))
+    draws = drawn(likelihood, known, prior.whole(), prior.stretch(0, DRAWS))
     designs = jnp.broadcast_to(
         example := task.design_space.example(), (task.horizon, *example.shape)
     )
@@ -63,20 +64,16 @@ def update(
 ) -> Belief:
     """The belief after the row of a step, counted from 0."""
 
-    def written(rows: Array, new: Array) -> Array:
-        here = (jnp.arange(len(rows)) == step).reshape(-1, *[1] * (rows.ndim - 1))
-        return jnp.where(here, new.astype(rows.dtype), rows)
-
     def weighed(population: Population, rows: History, counted: Array) -> Population:
         logs = population.log_weights + total(
             likelihood.log_probs(population.embedding, rows), counted
         )
-        return population._replace(log_weights=_levelled(logs))
+        return population._replace(log_weights=relative(logs))
 
     def drawn_again(belief: Belief) -> Belief:
         fit, _ = around(likelihood, belief.draws.z, belief.draws.log_weights)
         noise = likelihood.prior.stretch(step + 1, DRAWS)
-        reserve = _drawn(likelihood, known, proposal(likelihood, fit), noise)
+        reserve = drawn(likelihood, known, proposal(likelihood, fit), noise)
         return belief._replace(reserve=reserve, caught=jnp.zeros_like(belief.caught))
 
     def caught_up(belief: Belief) -> Belief:
@@ -87,16 +84,24 @@ def update(
 
     def taken_over(belief: Belief) -> Belief:
         better = (worth < 2 * FEWEST) | (sample_size(belief.reserve.log_weights) > worth)
-        draws = jax.tree.map(lambda *both: jnp.where(better, *both), belief.reserve, belief.draws)
+        draws = where(better, belief.reserve, belief.draws)
         return belief._replace(draws=draws, caught=jnp.full_like(belief.caught, _IDLE))
 
-    history = jax.tree.map(written, belief.history, row)
+    history = written(belief.history, step, row)
     latest = jax.tree.map(lambda new, rows: new.astype(rows.dtype)[None], row, history)
     belief = belief._replace(draws=weighed(belief.draws, latest, jnp.ones(1)), history=history)
     worth = sample_size(belief.draws.log_weights)
-    belief = _if((belief.caught == _IDLE) & (worth < _TOO_FEW), drawn_again, belief)
+    belief = _if((belief.caught == _IDLE) & (worth < TOO_FEW), drawn_again, belief)
     belief = _if(belief.caught != _IDLE, caught_up, belief)
     return _if(belief.caught > step, taken_over, belief)
+
+
+def written(history: History, step: Array, row: History) -> History:
+    def write(rows: Array, new: Array) -> Array:
+        here = (jnp.arange(len(rows)) == step).reshape(-1, *[1] * (rows.ndim - 1))
+        return jnp.where(here, new.astype(rows.dtype), rows)
+
+    return jax.tree.map(write, history, row)
 
 
 def around(likelihood: Likelihood, z: Draws, log_weights: Weights) -> tuple[Gaussians, Array]:
@@ -116,12 +121,14 @@ def proposal(likelihood: Likelihood, fit: Gaussians | None) -> Gaussians:
     return mixed((0.7, fit.widened(1.1)), (0.2, fit.widened(2.5)), (0.1, prior))
 
 
-def _drawn(
+def drawn(
     likelihood: Likelihood, known: Array | None, source: Gaussians, noise: Array
 ) -> Population:
     z = source.sample(noise)
     log_weights = likelihood.prior.log_probs(z, known) - source.log_probs(z)
-    return Population(z, likelihood.embed(z, known), log_weights)
+    return Population(
+        z, likelihood.embed(z, likelihood.prior.given(known, z.shape[1])), log_weights
+    )
 
 
 def total(logs: Float[Array, "rows draws"], counted: Array) -> Weights:
@@ -133,6 +140,6 @@ def _if(needed: Array, change: Callable[[Belief], Belief], belief: Belief) -> Be
     return jax.lax.cond(needed, change, lambda same: same, belief)
 
 
-def _levelled(log_weights: Weights) -> Weights:
+def relative(log_weights: Weights) -> Weights:
     possible = jnp.where(log_weights > IMPOSSIBLE, log_weights, IMPOSSIBLE)
     return possible - possible.max()

@@ -33,4 +33,8 @@ class Expectations(NamedTuple):
         outliers = shares < min(_FALSE_ALARMS / (likelihood.task.horizon * outcome.size), 1e-4)
         believed = History(design, jnp.where(outliers.reshape(outcome.shape), jnp.nan, outcome))
         ranks = likelihood.ranks(draws.embedding, weights, believed, memory.step)
+        # The draws learn only when a stage closes, so its later readings err as its first did.
+        ranks = jnp.where(
+            jnp.asarray(likelihood.task.stages.place == 0)[memory.step], ranks, jnp.nan
+        )
         return None, jnp.array(False), outliers, ranks

@@ -73,6 +73,20 @@ def time_fault(time: float, last: float, end: float, gap: float, slack: float) -
     return None
 
 
+def move_fault(value: float, last: float, most: float) -> str | None:
+    """For a design that may move only so far. Both ends may have been rounded to six digits."""
+    if abs(value - last) <= most + 1e-5 * max(abs(value), abs(last)):
+        return None
+    return f"{value:g} is more than max_move, {most:g}, from the previous {last:g}"
+
+
+def shares_fault(shares: Any) -> str | None:
+    """For a mixture, whose shares may have been rounded to whole percentages."""
+    if abs(sum(shares) - 1) <= 0.005 * len(shares) + 1e-9:
+        return None
+    return f"the shares of the mixture sum to {sum(shares):g}, and not to 1"
+
+
 def repeat_fault(design: Any, items: Any, earlier: Any) -> str | None:
     """For a list whose items may each be used once."""
 

@@ -20,12 +20,14 @@ from jidad.blackbox.worker import Call, Functions, Result
 from jidad.errors import JidadError, ModelError
 from jidad.methods.departures import Rows
 from jidad.methods.recipes import Recipe
-from jidad.networks import Memory, Policy
+from jidad.networks import Policy
 from jidad.problem.history import History, Theta
 from jidad.problem.model import BaseModel
+from jidad.problem.stages import Stages, by_stage, in_stage
 from jidad.problem.task import Task
 from jidad.problem.validity import show
-from jidad.rollouts.experimenters import Experimenter, Turn
+from jidad.rollouts.experimenters import Experimenter
+from jidad.rollouts.knowledge import Knowledge
 from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 
 # Experiment n is row n % _BLOCK of its block, and a batched simulator gets whole groups. So nothing
@@ -55,7 +57,7 @@ class Caller:
     """Runs numbered experiments on a `BlackBox`, and adds them to a ledger, within any `cap`."""
 
     model: Any
-    horizon: int
+    stages: Stages
     key: PRNGKeyArray
     workers: int | None = None
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
@@ -63,6 +65,7 @@ class Caller:
     block: int = _BLOCK
 
     def __post_init__(self) -> None:
+        self.horizon = len(self.stages.index)
         model, seed = self.model, tuple(np.asarray(jax.random.key_data(self.key)).tolist())
         functions = Functions(model.simulate, model.initial_state, model.timeout, seed)
         self.pool, self.noise = Workers(functions, self.workers), NoiseCheck()
@@ -111,14 +114,14 @@ class Caller:
     def follow(self, thetas: Theta, designs: np.ndarray) -> Experiments:
         """An experiment for each of `thetas`, all with the same designs. They are not kept."""
         size = len(jax.tree.leaves(thetas)[0])
-        wave = _Wave(self, 0, jax.device_get(thetas), size)
+        wave = _Wave(self, 0, self._by_stage(thetas), size)
         for step, design in enumerate(designs):
             wave.take(step, np.stack([design] * size))
         return wave.result(None)
 
     def lead(self, theta: Theta, policy: Policy) -> Experiments:
         """One experiment under a policy, for a given theta. It is not kept."""
-        thetas = jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta)
+        thetas = self._by_stage(jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta))
         keys, hands, wave = self.key[None], Experimenter(), _Wave(self, 0, thetas, 1)
         memory = _begin(policy, keys, thetas)
         for step in range(self.horizon):
@@ -128,7 +131,7 @@ class Caller:
         return wave.result(None)
 
     def first_theta(self) -> Theta:
-        theta = _draw(self.model, self.horizon, self.block, self.key, 0).theta
+        theta = _draw(self.model, self.stages, self.block, self.key, 0).theta
         return jax.tree.map(lambda leaf: np.asarray(leaf[0]), theta)
 
     def require_same_prior(self) -> None:
@@ -136,7 +139,7 @@ class Caller:
         if not (count := self.ledger.count):
             return
         indices = range(min(-(-count // self.block), _MOST_COMPARED))
-        blocks = [_draw(self.model, self.horizon, self.block, self.key, i).theta for i in indices]
+        blocks = [_draw(self.model, self.stages, self.block, self.key, i).theta for i in indices]
         drawn = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
         stored = self.ledger.first(len(indices) * self.block).theta
         for new, old in zip(jax.tree.leaves(drawn), jax.tree.leaves(stored), strict=True):
@@ -147,10 +150,16 @@ class Caller:
                     "Resume with the run's own, or train into another folder."
                 )
 
+    def _by_stage(self, thetas: Theta) -> Theta:
+        if self.model.per_stage:
+            keys = jax.random.split(self.key, len(jax.tree.leaves(thetas)[0]))
+            thetas = _each_by_stage(self.model, self.stages, keys, thetas)
+        return jax.device_get(thetas)
+
     def _run(self, start: int, end: int, policy: Policy | None, recipe: Recipe | None) -> None:
         model, index, size = self.model, start // self.block, end - start
         block, rows = (
-            _draw(model, self.horizon, self.block, self.key, index),
+            _draw(model, self.stages, self.block, self.key, index),
             slice(start % self.block, None),
         )
         theta = jax.tree.map(lambda leaf: np.asarray(leaf)[rows][:size], block.theta)
@@ -296,7 +305,11 @@ class _Wave:
         design = self.space.for_user(self.designs[row, step])
         design = design[()] if isinstance(design, np.ndarray) else design
         ends = step == 0, step + 1 == self.caller.horizon
-        return Call(number, _plain(self.theta, row), design, state, *ends)
+        return Call(number, _plain(self._theta_at(step), row), design, state, *ends)
+
+    def _theta_at(self, step: int) -> Theta:
+        stage = np.s_[:, self.caller.stages.index[step]]
+        return in_stage(self.theta, self.caller.model.per_stage, stage)
 
     def _misfit(self, row: Any, result: Result) -> str | None:
         batched = isinstance(row, slice)
@@ -312,7 +325,7 @@ class _Wave:
     def _failure(self, step: int, row: Any, within: int, fault: str) -> ModelError:
         batched = isinstance(row, slice)
         index = min(row.start + within, row.stop - 1) if batched else row
-        theta = jax.tree.map(show, _plain(self.theta, index))
+        theta = jax.tree.map(show, _plain(self._theta_at(step), index))
         design = jax.tree.map(show, self.space.for_user(self.designs[index, step]))
         where = "in a batch that has" if batched else "with"
         cause, _, place = fault.partition("\n")
@@ -336,9 +349,9 @@ def _plain(theta: Theta, row: Any) -> Theta:
 
 
 @functools.partial(jit, static_argnums=(0, 1, 2), options=QUICK_TO_COMPILE)
-def _draw(model: BaseModel, horizon: int, size: int, key: PRNGKeyArray, index: int) -> _Block:
+def _draw(model: BaseModel, stages: Stages, size: int, key: PRNGKeyArray, index: int) -> _Block:
     theta_keys, design_keys, keys = jax.random.split(jax.random.fold_in(key, index), (3, size))
-    space = model.design_space
+    space, horizon = model.design_space, len(stages.index)
 
     def random_designs(key: PRNGKeyArray, crowded: Array) -> Array:
         """People often measure at the very ends of a range, where even draws never fall."""
@@ -346,7 +359,15 @@ def _draw(model: BaseModel, horizon: int, size: int, key: PRNGKeyArray, index: i
         return jnp.where(crowded, space.at(jax.nn.sigmoid(logits)), space.sample(key, horizon))
 
     designs = jax.vmap(random_designs)(design_keys, np.arange(size) % _CROWDED == _CROWDED - 1)
-    return _Block(jax.vmap(model.sample_theta)(theta_keys), designs, keys)
+    thetas = _each_by_stage(model, stages, theta_keys, jax.vmap(model.sample_theta)(theta_keys))
+    return _Block(thetas, designs, keys)
+
+
+def _each_by_stage(model: BaseModel, stages: Stages, keys: Array, thetas: Theta) -> Theta:
+    def one(key: PRNGKeyArray, theta: Theta) -> Theta:
+        return by_stage(jax.random.fold_in(key, 2**30), model, theta, stages)
+
+    return jax.vmap(one)(keys, thetas)
 
 
 @functools.partial(jit, static_argnums=(1, 2), options=QUICK_TO_COMPILE)
@@ -363,25 +384,27 @@ def _experimenters(keys: Array, task: Task, recipe: Recipe | None) -> tuple[Expe
 
 
 @functools.partial(jit, options=QUICK_TO_COMPILE)
-def _begin(policy: Policy, keys: Array, theta: Theta) -> Memory:
-    return jax.vmap(lambda key, theta: policy.inform(policy.start(key), theta))(keys, theta)
+def _begin(policy: Policy, keys: Array, theta: Theta) -> Knowledge:
+    stages = policy.task.stages
+    return jax.vmap(lambda key, theta: Knowledge.at_start(key, policy, stages, theta))(keys, theta)
 
 
 @jit
 def _design(
-    policy: Policy, keys: Array, step: Array, memories: Memory, hands: Experimenter
+    policy: Policy, keys: Array, step: Array, memories: Knowledge, hands: Experimenter
 ) -> Array:
-    def one(key: PRNGKeyArray, memory: Memory, hands: Experimenter) -> Array:
-        return hands.choose(Turn(key, step, policy.task.design_space, policy, memory)).design
+    def one(key: PRNGKeyArray, memory: Knowledge, hands: Experimenter) -> Array:
+        return memory.decide(key, step, policy.task.design_space, policy, hands).design
 
-    return jnp.asarray(jax.vmap(one)(keys, memories, hands), float)
+    return jax.vmap(one)(keys, memories, hands)
 
 
 @jit
 def _observe(
-    policy: Policy, step: Array, memories: Memory, rows: History, hands: Experimenter
-) -> Memory:
-    def one(memory: Memory, row: History, hands: Experimenter) -> Memory:
-        return policy.observe(memory, row.designs, hands.read(step, row.outcomes)[1])
+    policy: Policy, step: Array, memories: Knowledge, rows: History, hands: Experimenter
+) -> Knowledge:
+    def one(memory: Knowledge, row: History, hands: Experimenter) -> Knowledge:
+        seen = hands.read(step, row.outcomes)[1]
+        return memory.after(policy, policy.task.stages, row.designs, seen)
 
     return jax.vmap(one)(memories, rows, hands)

@@ -129,7 +129,8 @@ class Ledger:
         if signature != self._signature:
             raise JidadError(
                 f"The calls in {path.parent} were made with another seed, horizon, prior or design "
-                "space. Resume with the run's own, or train into another folder."
+                "space, or other stages or spend. Resume with the run's own, or train into another "
+                "folder."
             )
         return batch if len(batch.made) else None
 

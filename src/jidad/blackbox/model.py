@@ -35,14 +35,14 @@ class BlackBox(BaseModel):
             `rng -> theta`.
         simulate: `(rng, theta, design) -> outcome`, where `rng` is a `numpy.random.Generator`. An
             outcome is a number, a bool, a count, a label, an array, or a dict of these.
-        design_space: a `Box`, `Unbounded`, `IncreasingTimes`, `Choice` or `Integers`; or a dict
-            of them, for designs that are dicts.
+        design_space: a `Box`, `Unbounded`, `IncreasingTimes`, `Choice`, `Integers` or `Shares`; or
+            a dict of them, for designs that are dicts.
         initial_state: `(rng, theta) -> state`, which may be any object. `simulate` then takes the
             state as its fourth argument, and returns `(outcome, state)`.
         batched: whether theta, the design and the outcome have a leading axis, of many calls.
         timeout: the seconds after which one call, or one batch, is an error.
         support: as for `Model`; and so are `interchangeable`, `theta_names`, `design_names`,
-            `outcome_names`, `units`, `labels`, `known` and `limits`.
+            `outcome_names`, `units`, `labels`, `known`, `limits`, `per_stage` and `cost`.
 
     Example:
         >>> import scipy.stats

@@ -22,6 +22,7 @@ from jidad.optimisation.budgets import Budget
 from jidad.problem.history import History, Sample, Theta
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
+from jidad.problem.stages import Stages
 from jidad.problem.task import Task
 
 _CHECK_CALLS, _CHECK_SECONDS, _CHECK_LEAST = 2048, 10.0, 8
@@ -38,7 +39,7 @@ class PlainSimulator:
     def trial(self, horizon: int, thorough: bool = False) -> Report:
         """What a few seconds of calls with random designs show."""
         self.model.design_space.require_room(horizon)
-        caller, began = Caller(self.model, horizon, jax.random.key(0)), time.monotonic()
+        caller, began = Caller(self.model, Stages.of(horizon), jax.random.key(0)), time.monotonic()
         count = max(_CHECK_CALLS // horizon, _CHECK_LEAST)
 
         def in_time(ledger: Ledger) -> bool:
@@ -69,7 +70,7 @@ class PlainSimulator:
         self, key: PRNGKeyArray, policy: Policy, count: int, mesh: Mesh | None = None
     ) -> Sample:
         task = policy.task
-        caller = Caller(self.model, task.horizon, key, self.workers)
+        caller = Caller(self.model, task.stages, key, self.workers)
         caller.block = SMALL_BLOCK if policy.bulky else caller.block
         caller.extend(count, policy, watch=lambda ledger: False)  # one batch shows the pace
         slow = caller.ledger.pace * count * task.horizon > _CHECK_SECONDS
@@ -84,13 +85,15 @@ class PlainSimulator:
         return Sample(made.theta, jax.tree.map(np.float32, history_of(made, task)), {})
 
     def experiment(self, key: PRNGKeyArray, policy: Policy, theta: Theta) -> History:
-        made = Caller(self.model, policy.task.horizon, key, self.workers).lead(theta, policy)
+        made = Caller(self.model, policy.task.stages, key, self.workers).lead(theta, policy)
         return History(*(rows[0] for rows in history_of(made, policy.task)))
 
     def replay(
         self, key: PRNGKeyArray, task: Task, thetas: Theta, designs: np.ndarray
     ) -> np.ndarray:
-        made = Caller(self.model, len(designs), key, self.workers).follow(thetas, designs)
+        made = Caller(self.model, task.stages.first(len(designs)), key, self.workers).follow(
+            thetas, designs
+        )
         return history_of(made, task).outcomes
 
     def source(self, horizon: int, budget: Budget, mesh: Mesh | None) -> Emulation:

@@ -39,6 +39,7 @@ from jidad.problem.history import Sample
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
 from jidad.problem.simulators import Simulator
+from jidad.problem.stages import Stages
 from jidad.problem.standardising import fit_coordinates
 from jidad.problem.targets import Wanted, fit_target
 from jidad.runtime.keys import stream
@@ -96,16 +97,17 @@ class Emulation(Source):
         settings.use.require(target.offers(model, whole))  # these refusals cost no call
         self.settings, self.show = settings, show
         self._keys = jax.random.split(stream(settings.seed, "calls"), 4)
-        self.caller = Caller(model, settings.horizon, self._keys[0], self.workers, cap=cap)
+        stages = Stages.of(settings.horizon, settings.stages)
+        self.caller = Caller(model, stages, self._keys[0], self.workers, cap=cap)
         parts = settings.seed, settings.horizon, model.design_space, self.caller.first_theta()
-        place = folder()
-        signature = hashlib.sha256(repr(parts).encode()).hexdigest()
+        limits, place = filter(None, [settings.stages, settings.spend]), folder()
+        signature = hashlib.sha256(repr((*parts, *limits)).encode()).hexdigest()
         self.caller.ledger = Ledger(place, signature)
         self.caller.require_same_prior()
         # A contest's experiments are numbered apart, so that they shift none of the rounds.
         heats = Ledger(place and place / FOLDER, signature), None, SMALL_BLOCK
         heat_key = jax.random.fold_in(self._keys[0], 2**30)
-        self.player = Caller(model, settings.horizon, heat_key, self.workers, *heats)
+        self.player = Caller(model, stages, heat_key, self.workers, *heats)
         if place:
             write_plan(place, cap, self.budget)
         self.calls = saved or self._planned()

@@ -86,11 +86,9 @@ def rarities(columns: Sequence[Column], table: np.ndarray) -> Iterator[str]:
 def without_calls(simulator: Simulator, saved: Task) -> Problem:
     """A run's problem, with all that a `BlackBox` shows of its own without being called."""
     model, thetas = simulator.model, prior_draws(simulator.model)
-    coordinates, known = fit_coordinates(model, thetas)
+    coordinates, known, per_stage = parts = fit_coordinates(model, thetas)
     own: dict[str, Any] = {"coordinates": coordinates, "known": known, "aim": None}
-    own |= {"design_space": model.design_space}
-    task = dataclasses.replace(
-        saved, separable=is_separable(model, coordinates, known, thetas), **own
-    )
+    own |= {"design_space": model.design_space, "per_stage": per_stage, "prices": model.prices}
+    task = dataclasses.replace(saved, separable=is_separable(model, parts, thetas), **own)
     trusted = (model.offers & task.offers) - set(density_doubts(model, coordinates, thetas))
     return Problem(task, task.target, trusted, simulator)

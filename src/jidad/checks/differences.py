@@ -20,6 +20,10 @@ def difference_in_form(saved: Task, task: Task) -> str | None:
         "list of known parameters": lambda task: (
             [(b.label, b.shape) for b in task.known.blocks] if task.known else []
         ),
+        "list of per_stage parameters": lambda task: (
+            [(b.label, b.shape) for b in task.per_stage.blocks] if task.per_stage else []
+        ),
+        "cost": lambda task: saved.spend and task.prices,
         "parameter shape": lambda task: {b.label: b.shape for b in task.coordinates.blocks},
     }
     for name, form in forms.items():
@@ -30,7 +34,8 @@ def difference_in_form(saved: Task, task: Task) -> str | None:
 
 def difference_in_draws(saved: Task, task: Task) -> str | None:
     """Trial runs share their keys, so a changed prior or simulator shows in the fitted scales."""
-    if not (_alike(saved.coordinates, task.coordinates) and _alike(saved.known, task.known)):
+    parts = [(one.coordinates, one.known, one.per_stage) for one in (saved, task)]
+    if not all(map(_alike, *parts)):
         return "its prior draws different parameters"
     old, new = saved.outcome_scaling, task.outcome_scaling
     moved = old.logit == new.logit and _moved(old, new)

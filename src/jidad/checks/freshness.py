@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from jidad.checks.fingerprints import Fingerprint, fingerprint
+from jidad.problem.costs import Cost
 from jidad.problem.history import History, Theta
 from jidad.problem.model import BaseModel, JaxModel
 from jidad.problem.origins import origin_of
@@ -109,4 +110,6 @@ def _frozen(value: Any) -> Hashable:
         return tuple((name, _frozen(item)) for name, item in value.items())
     if isinstance(value, tuple | list):
         return tuple(map(_frozen, value))
+    if isinstance(value, Cost):
+        return _frozen(vars(value))
     return value if isinstance(value, str | int | float | None) else ("id", id(value))

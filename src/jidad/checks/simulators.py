@@ -36,6 +36,7 @@ from jidad.problem.origins import origin_of
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
 from jidad.problem.simulators import Simulator
+from jidad.problem.stages import Stages
 from jidad.problem.targets import Wanted
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
@@ -94,7 +95,7 @@ class JaxSimulator:
     def replay(
         self, key: PRNGKeyArray, task: Task, thetas: Theta, designs: np.ndarray
     ) -> np.ndarray:
-        return np.asarray(_replays(key, self.model.refined, thetas, designs))
+        return np.asarray(_replays(key, self.model.refined, thetas, designs, task.stages))
 
     def source(self, horizon: int, budget: Budget, mesh: Mesh | None) -> Source:
         return _Direct(self, default_mesh(mesh))
@@ -165,7 +166,9 @@ def _report(simulator: JaxSimulator, horizon: int, doubted: bool, precision: Any
         task, draws, slopes, seconds = try_model(model, horizon, scorable=False)
     trusted = (model.offers & task.offers) - set(doubts)
     notes, cautions = guesses(task, draws.prior)
-    if model.log_likelihood is not None and "likelihood" not in model.offers:
+    if model.log_likelihood is not None and model.per_stage:
+        notes.append("log_likelihood is not used, because per_stage must be integrated out of it.")
+    elif model.log_likelihood is not None and "likelihood" not in model.offers:
         notes.append(
             "log_likelihood is not used, because the chance of a reading at a limit can be worked "
             "out only for a Model whose outcome is one real number, or one count with log_tail=."
@@ -192,7 +195,9 @@ def _experiment(key: PRNGKeyArray, model: JaxModel, policy: Policy, theta: Theta
     return trajectory(key, model, policy, policy.task.horizon, theta=theta).history
 
 
-@jit
-def _replays(key: PRNGKeyArray, model: JaxModel, thetas: Theta, designs: Array) -> Array:
+@functools.partial(jit, static_argnums=4)
+def _replays(
+    key: PRNGKeyArray, model: JaxModel, thetas: Theta, designs: Array, stages: Stages
+) -> Array:
     keys = jax.random.split(key, len(jax.tree.leaves(thetas)[0]))
-    return jax.vmap(lambda key, theta: replay(key, model, theta, designs))(keys, thetas)
+    return jax.vmap(lambda key, theta: replay(key, model, theta, designs, stages))(keys, thetas)

@@ -1,5 +1,6 @@
 """The commands for use during an experiment: next, infer and experiment."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -25,17 +26,37 @@ def next_design(
     column: Columns = None,
     subject: Subject = None,
     where: Where = None,
+    write: bool = False,
 ) -> None:
-    """Say what to measure next."""
+    """Say what to measure next: one design, or all that are left of the stage.
+
+    Args:
+        write: Add the designs to the history file too, as rows whose outcomes are awaited.
+    """
     arguments = bench_arguments(known, column, subject, where, until)
     opened = open_run(run, model, set)
-    live = opened.start(history, **arguments)
-    if live.done:
-        raise JidadError(f"The experiment is complete: {_ending(live)}. See `jidad infer`.")
-    if json:
-        show_json({"step": live.step, "design": live.ask()})
-    else:
-        show(prompt.instruction(opened.task, live))
+    with contextlib.ExitStack() as stack:
+        if write:
+            live = stack.enter_context(opened.record(history, **arguments))
+        else:
+            live = opened.start(history, **arguments)
+        if live.done:
+            raise JidadError(
+                f"The experiment is complete: {_ending(opened, live)}. See `jidad infer`."
+            )
+        designs, staged = live.ask_stage(), bool(opened.task.stage_sizes)
+        if json:
+            more = {"stage": live.stage, "designs": designs} if staged else {}
+            more |= {"spent": live.spent} if opened.spend else {}
+            show_json({"step": live.step, "design": designs[0], **more})
+        else:
+            show((prompt.stage_list if staged else prompt.instruction)(opened.task, live))
+        if write:
+            for design in designs:
+                live.tell("awaited", design)
+            say(f"Wrote {len(designs)} row(s) to {history}. Fill in their outcomes.")
+        elif live.awaited:
+            say(prompt.reminder(opened.task, live))
 
 
 def infer(
@@ -111,7 +132,7 @@ def experiment(
         if not prompt.converse(opened.task, live):
             say(f"\nStopped with {live.step - 1} step(s) saved. Run this again to carry on.")
             return
-    say(f"Finished: {_ending(live)}.")
+    say(f"Finished: {_ending(opened, live)}.")
     show_summary(summarise(live, live.posterior(), 0.9), live.horizon)
 
 
@@ -146,9 +167,11 @@ def replan(
     show(f"Saved {out}, for steps {longer.step} to {longer.horizon} of {history}.")
 
 
-def _ending(live: "jidad.Experiment") -> str:
-    if live.step > live.horizon:
+def _ending(run: "jidad.Run", live: "jidad.Experiment") -> str:
+    if live.ending == "horizon":
         return f"all {live.horizon} steps are done"
+    if live.ending == "spend":
+        return f"its {live.step - 1} step(s) have cost {live.spent:g} of {run.spend:g}"
     return f"after {live.step - 1} step(s), the posterior is as precise as --until asks"
 
 

@@ -19,7 +19,7 @@ Columns = Annotated[
     list[str] | None,
     Parameter(
         help="The model's name for a column of the file, as in DV=concentration. THEIRS=subject "
-        "names the column of subjects, and THEIRS= ignores one. May be repeated."
+        "and THEIRS=stage name the columns of those, and THEIRS= ignores one. May be repeated."
     ),
 ]
 Subject = Annotated[str | None, Parameter(help="Whose rows count, in a file of several subjects.")]

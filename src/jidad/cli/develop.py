@@ -12,9 +12,12 @@ from jidad.cli.options import (
     RunFolder,
     Settings,
     Simulations,
+    Spend,
+    Stages,
     Target,
     Workers,
     open_run,
+    stages_in,
 )
 from jidad.cli.output import figure_at, say, show, show_json, show_table
 from jidad.cli.process import import_flax
@@ -66,6 +69,8 @@ def train(
     target: Target = None,
     simulations: Simulations = None,
     workers: Workers = None,
+    stages: Stages = None,
+    spend: Spend = None,
 ) -> None:
     """Train a policy, and save it.
 
@@ -100,6 +105,8 @@ def train(
         target=find_target(target),
         simulations=simulations,
         workers=workers,
+        stages=stages_in(stages),
+        spend=spend,
     )
     show(run.approach)
     show(f"Saved {out}: {method}, T={run.horizon}, {run.steps:,} steps in {clock(run.seconds)}.")
@@ -120,6 +127,7 @@ def evaluate(
     target: Target = None,
     simulations: Simulations = None,
     workers: Workers = None,
+    spend: float | None = None,
 ) -> None:
     """Bound a run's information gain, on fresh simulations.
 
@@ -129,6 +137,7 @@ def evaluate(
         contrastive: How many parameters to contrast each with.
         seed: For the simulations; by default the run's.
         steps: Count only the first so many steps.
+        spend: Count only the steps that so much pays for.
     """
     from jidad.cli.sources import find_target
 
@@ -142,6 +151,7 @@ def evaluate(
         target=find_target(target),
         simulations=simulations,
         workers=workers,
+        spend=spend,
     )
     if json:
         show_json(dataclasses.asdict(estimate))
@@ -165,6 +175,8 @@ def compare(
     target: Target = None,
     simulations: Simulations = None,
     workers: Workers = None,
+    stages: Stages = None,
+    spend: Spend = None,
 ) -> None:
     """Is adapting worth it? Train a policy and the baselines, and evaluate them alike.
 
@@ -191,6 +203,8 @@ def compare(
             target=find_target(target),
             simulations=simulations,
             workers=workers,
+            stages=stages_in(stages),
+            spend=spend,
         )
         if json:
             show_json({name: dataclasses.asdict(e) for name, e in comparison.estimates.items()})

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -7,12 +8,13 @@ from cyclopts import Parameter
 
 import jidad
 from jidad.cli.process import import_flax
+from jidad.errors import JidadError
 
 ModelName = Annotated[
     str,
     Parameter(
         help="location-finding, pharmacokinetic, sir, pendulum, temporal-discounting, "
-        "psychometric, prey-population, ces, or file.py:name."
+        "psychometric, prey-population, ces, ramsey, or file.py:name."
     ),
 ]
 OwnModel = Annotated[
@@ -37,12 +39,29 @@ Workers = Annotated[
 RunFolder = Annotated[Path, Parameter(help="The folder of a trained run.")]
 HistoryFile = Annotated[Path, Parameter(help="The table so far: CSV, TSV or xlsx.")]
 Json = Annotated[bool, Parameter(help="Print JSON.", show_default=False)]
+Stages = Annotated[
+    str | None,
+    Parameter(help="A number of equal stages, such as 3, or their sizes, such as 12,8,4."),
+]
+Spend = Annotated[
+    float | None, Parameter(help="The most that an experiment may cost, by the model's cost.")
+]
+
+
+def stages_in(text: str | None) -> int | list[int] | None:
+    """The option as `train` takes it."""
+    if text is None:
+        return None
+    if not re.fullmatch(r"\s*\d{1,9}([,\s]+\d{1,9})*\s*", text):
+        raise JidadError(f"--stages takes a number, or sizes such as 12,8,4; got {text!r}.")
+    numbers = list(map(int, re.findall(r"\d+", text)))
+    return numbers if numbers[1:] else numbers[0]
 
 
 def open_run(folder: Path, model: str | None, settings: list[str] | None) -> "jidad.Run":
     from jidad.cli.sources import find_model
 
     if settings and model is None:
-        raise jidad.JidadError("--set passes arguments to --model, which is missing.")
+        raise JidadError("--set passes arguments to --model, which is missing.")
     import_flax()
     return jidad.load(folder, None if model is None else find_model(model, settings))

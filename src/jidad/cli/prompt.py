@@ -20,8 +20,11 @@ def converse(task: "Task", live: "jidad.Experiment") -> bool:
     """Records what is typed, and says whether the experiment was carried to its end."""
     labels = {label.casefold() for column in task.outcome_columns for label in column.labels}
     line: str | None = None
+    listed = 0  # the last stage that was shown whole
     while True:
         if not live.done:
+            if task.stage_sizes and not live.waiting and listed != (listed := live.stage):
+                show(stage_list(task, live))
             show(instruction(task, live))
             say(f"{', '.join(column.label for column in task.outcome_columns)}: ", end="")
         elif line is None and not _answer_is_coming():
@@ -35,8 +38,13 @@ def converse(task: "Task", live: "jidad.Experiment") -> bool:
             return live.done
         try:
             if command == "undo":
+                step = live.step
                 live.undo()
-                say(f"Step {live.step} is undone.")
+                say(
+                    f"Step {live.step} is undone."
+                    if live.step < step
+                    else "Its result is awaited again."
+                )
             else:
                 line = _record(task, live, text)
         except JidadError as error:
@@ -47,12 +55,52 @@ def converse(task: "Task", live: "jidad.Experiment") -> bool:
 
 
 def instruction(task: "Task", live: "jidad.Experiment") -> str:
+    """The design whose outcome `tell` would take next."""
+    if live.waiting:
+        return f"Awaited in {_stage(task, live)}: {_settings(task, live.awaited[0])}"
+    place = f"Step {live.step} of {'at most ' * bool(task.spend)}{live.horizon}"
+    notes = [_stage(task, live)] * bool(task.stage_sizes) + _spending(task, live)
+    place += f" ({', '.join(notes)})" if notes else ""
+    return f"{place}: {_settings(task, live.ask())}"
+
+
+def stage_list(task: "Task", live: "jidad.Experiment") -> str:
+    """All the designs that are left of the stage."""
+    designs = live.ask_stage()
+    order = "in this order" if task.in_order else "in any order"
+    notes = [f"{len(designs)} to measure {order}", *_spending(task, live)]
+    lines = [f"  {_settings(task, design)}" for design in designs]
+    return "\n".join([f"{_stage(task, live).capitalize()} ({', '.join(notes)}):", *lines])
+
+
+def reminder(task: "Task", live: "jidad.Experiment") -> str:
+    """Of the results that are awaited."""
+    awaited = [_settings(task, design) for design in live.awaited]
+    if awaited[-1] == _settings(task, live.ask()) and not task.stage_sizes:
+        return (
+            "The result of this step is awaited. To go on without it, write 'awaited' as its "
+            "outcome."
+        )
+    listed = "; ".join(awaited[:8] + ["..."] * bool(awaited[8:]))
+    return f"{len(awaited)} result(s) are awaited: {listed}."
+
+
+def _stage(task: "Task", live: "jidad.Experiment") -> str:
+    kind = "stage" if task.stage_sizes else "step"
+    return f"{kind} {live.stage} of {len(task.stages)}"
+
+
+def _spending(task: "Task", live: "jidad.Experiment") -> list[str]:
+    return [f"{live.spent:.6g} of {task.spend:g} spent"] if task.spend else []
+
+
+def _settings(task: "Task", design: Any) -> str:
     import numpy as np
 
     from jidad.bench import numerals
     from jidad.problem.spaces.levels import Levels
 
-    design, texts = live.ask(), []
+    texts = []
     for name, space in task.design_space.entries.items():
         for value in np.ravel(design if name is None else design[name]).tolist():
             if isinstance(value, str):
@@ -61,8 +109,7 @@ def instruction(task: "Task", live: "jidad.Experiment") -> str:
                 exact = isinstance(space, Levels)
                 texts.append(numerals.shortest(value) if exact else f"{value:.6g}")
     pairs = zip(task.design_columns, texts, strict=True)
-    settings = ", ".join(f"{c.name} = {text} {c.unit or ''}".strip() for c, text in pairs)
-    return f"Step {live.step} of {live.horizon}: {settings}"
+    return ", ".join(f"{c.name} = {text} {c.unit or ''}".strip() for c, text in pairs)
 
 
 def parse_line(task: "Task", line: str) -> tuple[Any, Any]:
@@ -117,10 +164,12 @@ def _words(
     import numpy as np
 
     from jidad.bench import cells
+    from jidad.live.awaiting import says_awaited
 
     words = re.split(r"\s*;\s*|,?\s+", text.strip())
     if len(words) == 1 < len(columns):
-        words = words * len(columns) if cells.is_lost(words[0]) else words[0].split(",")
+        whole = cells.is_lost(words[0]) or says_awaited(words[0], columns)
+        words = words * len(columns) if whole else words[0].split(",")
     if len(words) != len(columns) or not words[0]:
         raise JidadError(f"Type {len(columns)} value(s), for {', '.join(c.name for c in columns)}.")
     return np.array([restore.get(word, word) for word in words], object).reshape(shape)

@@ -34,6 +34,7 @@ def summarise(
             entry["given"] = posterior.condition(name)
     return {
         "steps": live.step - 1,
+        **({"awaited": len(live.awaited)} if live.awaited else {}),
         "probability": probability,
         "source": posterior.source,
         "effective_sample_size": posterior.effective_sample_size,
@@ -60,6 +61,8 @@ def show_summary(summary: Summary, horizon: int) -> None:
     size = summary["effective_sample_size"]
     quality = "" if size is None else f"; effective sample size {size:,.0f}"
     show(f"From {summary['source']}{quality}.")
+    if count := summary.get("awaited"):
+        show(f"{count} result(s) are awaited, and do not count yet.")
     if names := ", ".join(summary["misfits"]):
         show(f"Unusual: the model cannot explain the readings of {names} as a whole.")
     elif summary["unusual"]:

@@ -12,7 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 from jidad.emulation.learning import Calls, encoded
 from jidad.problem.history import Sample, Theta
 from jidad.problem.problem import Problem
+from jidad.problem.purses import lengths
 from jidad.problem.spaces import DesignSpace
+from jidad.problem.stages import in_stage
 from jidad.runtime.compiling import LOW_EFFORT, WIDE_VECTORS, jit
 from jidad.runtime.counting import operations
 
@@ -49,11 +51,14 @@ def simulated_calls(key: PRNGKeyArray, problem: Problem, played: Sequence[Sample
         thetas, designs = jax.tree.map(
             lambda leaf: leaf[np.resize(order, _GUIDES)], (guides[0], guides[1].designs)
         )
+        thetas = jax.vmap(lambda own: in_stage(own, problem.model.per_stage, 0))(thetas)
     else:
         theta = jax.eval_shape(problem.model.sample_theta, key)
         thetas = jax.tree.map(lambda leaf: np.ones((_GUIDES, *leaf.shape), leaf.dtype), theta)
         designs = np.ones((_GUIDES, task.horizon, *task.design_space.shape), jnp.result_type(float))
-    guides = jax.device_put((thetas, designs, np.float32(0.7 * bool(played))))
+    guides = jax.device_put(
+        (thetas, designs, lengths(task, designs), np.float32(0.7 * bool(played)))
+    )
     keys = jax.random.split(key, pairs // _BLOCK)
     blocks = jax.device_get([_block(key, problem, repeats, *guides) for key in keys])
     columns = (jnp.asarray(np.concatenate(parts)) for parts in zip(*blocks, strict=True))
@@ -62,7 +67,13 @@ def simulated_calls(key: PRNGKeyArray, problem: Problem, played: Sequence[Sample
 
 @functools.partial(jit, static_argnums=(1, 2), options=LOW_EFFORT | WIDE_VECTORS)
 def _block(
-    key: PRNGKeyArray, problem: Problem, repeats: int, thetas: Theta, designs: Array, share: Array
+    key: PRNGKeyArray,
+    problem: Problem,
+    repeats: int,
+    thetas: Theta,
+    designs: Array,
+    counts: Array,
+    share: Array,
 ) -> tuple[Array, ...]:
     task, space, model = problem.task, problem.task.design_space, problem.model
     places = jax.vmap(task.coordinates.encode)(thetas)
@@ -75,7 +86,7 @@ def _block(
         nearest = jnp.sum((places - task.coordinates.encode(theta)) ** 2, axis=1).argmin()
         guide = jnp.where(repeated, (guide * _GUIDES).astype(int), nearest)
         theta = jax.tree.map(lambda old, new: jnp.where(repeated, old[guide], new), thetas, theta)
-        design = designs[guide, (step * task.horizon).astype(int)]
+        design = designs[guide, (step * counts[guide]).astype(int)]
         design = space.perturb(design, space.origin(), size**3 * slip)
         # Random designs may be rare near the ends of a space, where the best often lie.
         anywhere = jnp.where(size < 0.7, space.sample(design_key, 1), _crowded(space, slip[:1]))

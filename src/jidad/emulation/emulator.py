@@ -1,6 +1,7 @@
 """A network that stands in for a simulator: it draws outcomes, and gives their likelihood."""
 
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,9 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jidad.emulation.density import Density, Elements
 from jidad.networks import Recurrent
+from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import History, Theta
 from jidad.problem.model import BaseModel
 from jidad.problem.spaces import DesignSpace, Past, remember
+from jidad.problem.stages import in_stage
 from jidad.problem.task import Task
 
 _WIDTH, _STATE = 48, 32
@@ -30,7 +33,7 @@ class Network(nnx.Module):
 
     def __init__(self, task: Task, elements: Elements, stateful: bool, rngs: nnx.Rngs) -> None:
         self.task, self.stateful = task, stateful
-        z, known = (jnp.zeros(c.size if c else 0) for c in (task.coordinates, task.known))
+        z, known = jnp.zeros(task.coordinates.size), jnp.zeros(sum(c.size for c in task.given))
         example = task.design_space.example()
         size = jax.eval_shape(lambda: self.inputs(z, known, example, self.start())).size
         self.density = Density(size, _WIDTH, elements, rngs=rngs)
@@ -45,7 +48,7 @@ class Network(nnx.Module):
         task = self.task
         parts = [
             task.coordinates.features(z),
-            task.known.features(known) if task.known else known,
+            *(part.features(own) for part, own in parts_of(task, known)),
             task.design_space.features(design, state.past),
             state.summary,
         ]
@@ -58,15 +61,16 @@ class Network(nnx.Module):
         return Hidden(remember(state.past, design), self.cell.update(state.summary, pair))
 
     def every_input(self, z: Array, known: Array, history: History) -> Array:
-        """The inputs at each step of a history whose outcomes are flat."""
+        """The inputs at each step of a history whose outcomes are flat; see `encode_steps`."""
         if self.cell is None:
-            return jax.vmap(self.inputs, (None, None, 0, None))(z, known, history[0], self.start())
+            return jax.vmap(self.inputs, (None, 0, 0, None))(z, known, history[0], self.start())
 
-        def advance(state: Hidden, row: History) -> tuple[Hidden, Array]:
+        def advance(state: Hidden, step: tuple[Array, History]) -> tuple[Hidden, Array]:
+            known, row = step
             inputs = self.inputs(z, known, row.designs, state)
             return self.after(state, inputs, *row), inputs
 
-        return jax.lax.scan(advance, self.start(), history)[1]
+        return jax.lax.scan(advance, self.start(), (known, history))[1]
 
     def log_probs(self, z: Array, known: Array, history: History) -> Array:
         return jax.vmap(self.density.log_prob)(self.every_input(z, known, history), history[1])
@@ -84,6 +88,10 @@ class Surrogate:
     @property
     def design_space(self) -> DesignSpace:
         return self.model.design_space
+
+    @property
+    def per_stage(self) -> Sequence[str]:
+        return self.model.per_stage
 
     def sample_theta(self, key: PRNGKeyArray) -> Theta:
         return self.model.sample_theta(key)
@@ -110,9 +118,24 @@ class Emulator(Surrogate):
 
     def log_likelihood_terms(self, history: History, theta: Theta) -> Array:
         flat = history._replace(outcomes=history.outcomes.reshape(len(history.outcomes), -1))
-        return self.network.log_probs(*encode(self.network.task, theta), flat)
+        return self.network.log_probs(*encode_steps(self.network.task, theta), flat)
 
 
 def encode(task: Task, theta: Theta) -> tuple[Array, Array]:
-    known = task.known.encode(theta) if task.known else jnp.zeros(0, jnp.float32)
-    return task.coordinates.encode(theta), known
+    """One stage's theta as z: the unknowns, and all of `task.given` end to end."""
+    given = [part.encode(theta) for part in task.given]
+    return task.coordinates.encode(theta), jnp.concatenate([jnp.zeros(0, jnp.float32), *given])
+
+
+def encode_steps(task: Task, theta: Theta) -> tuple[Array, Array]:
+    """`encode` for a whole experiment's theta, with what is given at each step."""
+    names = [block.name for block in task.shared.blocks] if task.shared else []
+    given = jax.vmap(lambda stage: encode(task, in_stage(theta, names, stage))[1])
+    return task.coordinates.encode(theta), given(jnp.asarray(task.stages.index))
+
+
+def parts_of(task: Task, given: Array) -> Iterator[tuple[Coordinates, Array]]:
+    """Each of `task.given`, with its stretch of the first axis."""
+    start = 0
+    for part in task.given:
+        yield part, given[start : (start := start + part.size)]

@@ -13,7 +13,7 @@ from flax import nnx
 from jaxtyping import Array, PRNGKeyArray
 
 from jidad.emulation.density import Elements
-from jidad.emulation.emulator import Network, encode
+from jidad.emulation.emulator import Network, encode_steps
 from jidad.optimisation import ascent
 from jidad.optimisation.budgets import annealed
 from jidad.optimisation.fitting import Chunk, advancing, best_of, fit
@@ -95,7 +95,7 @@ def misfit(key: PRNGKeyArray, network: Network, examples: Examples) -> Array:
 
 @functools.partial(jit, static_argnums=0, options=QUICK_TO_COMPILE)
 def _encode_all(task: Task, thetas: Theta) -> tuple[Array, Array]:
-    return jax.vmap(lambda theta: encode(task, theta))(thetas)
+    return jax.vmap(lambda theta: encode_steps(task, theta))(thetas)
 
 
 @functools.partial(jit, options=QUICK_TO_COMPILE)

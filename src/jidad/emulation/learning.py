@@ -12,7 +12,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jidad.emulation.emulator import encode
+from jidad.emulation.emulator import encode, encode_steps
 from jidad.emulation.likelihood import LearntLikelihood
 from jidad.emulation.prior import learn_prior
 from jidad.optimisation import ascent
@@ -39,7 +39,7 @@ class Calls(NamedTuple):
     """
 
     z: Float[Array, "pairs size"]
-    known: Float[Array, "pairs known"]
+    known: Float[Array, "pairs given"]
     target: Float[Array, "pairs target"]
     designs: Float[Array, "pairs *design"]
     outcomes: Float[Array, "pairs repeats elements"]  # NaN counts for nothing
@@ -48,8 +48,7 @@ class Calls(NamedTuple):
 
 def encoded(problem: Problem, theta: Theta) -> tuple[Array, Array, Array]:
     """The first three fields of one row of `Calls`."""
-    target = problem.target.encode(theta) if problem.target.derived else jnp.zeros(0, jnp.float32)
-    return *encode(problem.task, theta), target
+    return *encode(problem.task, theta), _derived(problem, theta)
 
 
 def calls_of(problem: Problem, samples: Sequence[Sample], size: int) -> Calls:
@@ -64,7 +63,8 @@ def calls_of(problem: Problem, samples: Sequence[Sample], size: int) -> Calls:
     order = np.random.default_rng(0).permutation(len(places))
     order = np.resize(order[np.argsort((places * 0.618034 % 1)[order] >= 0.1, stable=True)], size)
     rows, steps = np.divmod(order, horizon)
-    columns = [np.asarray(column)[rows] for column in _encode_all(problem, padded)]
+    z, known, target = jax.device_get(_encode_all(problem, padded))
+    columns = z[rows], known[rows, steps], target[rows]
     designs, outcomes = (np.float32(leaf[rows, steps]) for leaf in history)
     parts = *columns, designs, outcomes.reshape(size, 1, -1), np.int32(min(count * horizon, size))
     return jax.device_put(Calls._make(parts))
@@ -101,7 +101,11 @@ def fitted(
 
 @functools.partial(jit, static_argnums=0, options=LEAST_EFFORT)
 def _encode_all(problem: Problem, thetas: Theta) -> tuple[Array, Array, Array]:
-    return jax.vmap(lambda theta: encoded(problem, theta))(thetas)
+    return jax.vmap(lambda t: (*encode_steps(problem.task, t), _derived(problem, t)))(thetas)
+
+
+def _derived(problem: Problem, theta: Theta) -> Array:
+    return problem.target.encode(theta) if problem.target.derived else jnp.zeros(0, jnp.float32)
 
 
 @functools.partial(jit, static_argnums=1, options=LEAST_EFFORT)

@@ -9,7 +9,7 @@ which resolves narrow peaks. A small network turns the results into the outcome'
 import abc
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
+from jidad.emulation.emulator import parts_of
 from jidad.emulation.gaussians import Draws
 from jidad.emulation.prior import LearntPrior
 from jidad.emulation.readings import Readings, every_outcome
@@ -84,7 +85,13 @@ class Likelihood(nnx.Module, abc.ABC):
 
     @abc.abstractmethod
     def embed(self, z: Draws, known: Array | None) -> Embedding:
-        """All that the other methods need of these draws."""
+        """All that the other methods need of these draws. See `LearntPrior.given` for `known`."""
+
+    @abc.abstractmethod
+    def outcomes(
+        self, draws: Embedding, design: Array, noise: Float[Array, "2 elements draws"]
+    ) -> Float[Array, "draws *outcome"]:
+        """An outcome of the design from each draw."""
 
     @abc.abstractmethod
     def log_probs(self, draws: Embedding, rows: History) -> Float[Array, "rows draws"]:
@@ -145,9 +152,9 @@ class LearntLikelihood(Likelihood):
 
     def __init__(self, task: Task, rngs: nnx.Rngs) -> None:
         self.task, self.prior, self.readings = task, LearntPrior(task), Readings(task)
-        columns = task.coordinates.columns + task.known_columns
+        columns = sum((part.columns for part in task.given), task.coordinates.columns)
         self.theta_sizes, self.design_sizes = _Sizes(len(columns)), _Sizes(len(task.design_columns))
-        z, known = (jnp.zeros((c.size if c else 0, 1)) for c in (task.coordinates, task.known))
+        z, known = jnp.zeros((task.coordinates.size, 1)), jnp.zeros(sum(c.size for c in task.given))
         theta = jax.eval_shape(lambda: self._theta_features(z, known)).size
         design = jax.eval_shape(lambda: self._design_features(task.design_space.example())).size
         count, about = len(task.outcome_columns), task.target.coordinates
@@ -174,6 +181,11 @@ class LearntLikelihood(Likelihood):
     def embed(self, z: Draws, known: Array | None) -> Embedding:
         return self.theta(self._theta_features(z, known)) * _GAINS[0].reshape(-1, 1)
 
+    def outcomes(self, draws: Embedding, design: Array, noise: Array) -> Array:
+        settings = self.settings(draws, self.read(design[None])[..., None])
+        outcomes = self.readings.sample(settings, noise[:, :, None, None])[:, 0, 0]
+        return outcomes.T.reshape(-1, *self.task.outcome_shape)
+
     def log_probs(self, draws: Embedding, rows: History) -> Float[Array, "rows draws"]:
         outcomes = rows.outcomes.reshape(len(rows.designs), -1).T.astype(jnp.float32)
         settings = self.settings(draws, self.read(rows.designs)[..., None])
@@ -198,7 +210,8 @@ class LearntLikelihood(Likelihood):
     def aim(self, z: Draws, known: Array | None) -> Draws:
         if self.target is None:
             return _picked(self.task, z)
-        return self.task.target.coordinates.from_features(self.guesses(z, known))
+        guesses = self.guesses(z, self.prior.given(known, z.shape[1]))
+        return self.task.target.coordinates.from_features(guesses)
 
     def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:
         return self.readings.nearness(*self._facing(draws, row), weights).ravel()
@@ -263,7 +276,9 @@ class LearntLikelihood(Likelihood):
         known = jnp.broadcast_to(
             known[:, None] if known.ndim == 1 else known, (len(known), z.shape[1])
         )
-        parts = [task.coordinates.features(z), task.known.features(known) if task.known else known]
+        parts = [
+            part.features(own) for part, own in [(task.coordinates, z), *parts_of(task, known)]
+        ]
         sizes = self.theta_sizes(_values(task, z, known))
         return jnp.hstack([jnp.concatenate(parts).T.astype(jnp.float32), sizes])
 
@@ -319,7 +334,7 @@ def _values(task: Task, z: Draws, known: Draws) -> Float[Array, "draws columns"]
         blocks = coordinates.blocks
         return lambda z: jnp.hstack([block.of(coordinates.decode(z)).ravel() for block in blocks])
 
-    parts: Any = [(task.coordinates, z), *[(task.known, known)] * bool(task.known)]
+    parts = [(task.coordinates, z), *parts_of(task, known)]
     return jnp.hstack([jax.vmap(row(c), 1)(draws).astype(jnp.float32) for c, draws in parts])
 
 

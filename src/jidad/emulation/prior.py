@@ -17,6 +17,7 @@ from jidad.runtime.compiling import LOW_EFFORT, jit
 DRAWS = 1024  # in a belief
 NOISE = 8 * DRAWS  # evenly spread points of a standard normal
 COMPONENTS, _PASSES, _FITTED = 16, 30, 2**15
+_SETS = 256  # of nodes, which draws take in turn
 
 
 class Stored(nnx.Module):
@@ -36,6 +37,8 @@ class LearntPrior(nnx.Module):
 
     Attributes:
         noise: what `Gaussians.sample` needs. Any stretch of it is more even than chance would be.
+        nodes: values of any parameters that a stage's steps share, as z. Each column is an even
+            sample of their prior, over which a draw's likelihood is averaged.
     """
 
     def __init__(self, task: Task) -> None:
@@ -47,6 +50,15 @@ class LearntPrior(nnx.Module):
         self.whole, self.target = standard(task.coordinates), standard(task.target.coordinates)
         self.joint = None if task.separable else standard(task.coordinates, task.known)
         self.noise = nnx.Variable(jnp.zeros((task.coordinates.size + 1, NOISE), jnp.float32))
+        shape = task.shared and (_node_count(task), task.shared.size, _SETS)
+        self.nodes = nnx.Variable(jnp.zeros(shape, jnp.float32)) if shape else None
+
+    def given(self, known: Array | None, count: int, node: Array | int = 0) -> Array | None:
+        """The known values, followed for each of `count` draws by one of its `nodes`, if any."""
+        if self.nodes is None:
+            return known
+        own = jnp.tile(self.nodes[...][node], -(-count // _SETS))[:, :count]
+        return own if known is None else jnp.vstack([jnp.tile(known[:, None], count), own])
 
     def log_probs(self, z: Draws, known: Array | None) -> Weights:
         """The log density, up to a constant that depends on the known values."""
@@ -67,7 +79,26 @@ def learn_prior(problem: Problem) -> LearntPrior:
     shares = stats.qmc.Sobol(len(prior.noise[...]), seed=0).random(NOISE)
     shares = np.concatenate([_in_order(part) for part in np.split(shares, NOISE // DRAWS)]).T
     prior.noise[...] = jnp.asarray(special.ndtri(np.clip(shares, 1e-7, 1 - 1e-7)), jnp.float32)
+    if prior.nodes is not None:
+        prior.nodes[...] = jnp.asarray(_nodes(problem, len(prior.nodes[...])), jnp.float32)
     return prior
+
+
+def _node_count(task: Task) -> int:
+    """The more steps share a value, the narrower is the peak that is to be summed over it."""
+    several, steps = task.shared and task.shared.size > 1, task.stages.largest
+    return 64 if several or steps > 32 else 32 if steps > 8 else 16
+
+
+def _nodes(problem: Problem, count: int) -> np.ndarray:
+    """The prior is cut into `count` equal cells. A column has a draw from each, shuffled."""
+    shared = problem.task.shared
+    assert shared is not None
+    thetas = jit(problem.model.sample_thetas, static_argnums=1)(jax.random.key(0), NOISE)
+    z, random = np.asarray(jit(jax.vmap(shared.encode))(thetas)), np.random.default_rng(0)
+    cells = _in_order(np.c_[z, np.zeros(NOISE)], 5)[:, :-1].reshape(count, -1, shared.size)
+    order = random.permuted(np.tile(np.arange(count)[:, None], _SETS), axis=0)
+    return cells[order, random.integers(cells.shape[1], size=_SETS)].swapaxes(1, 2)
 
 
 @functools.partial(jit, static_argnums=0, options=LOW_EFFORT)

@@ -25,10 +25,9 @@ class StandIn(Surrogate):
     def advance(
         self, key: PRNGKeyArray, theta: Theta, design: Array, state: Embedding
     ) -> tuple[Array, Embedding]:
-        likelihood, task = self.likelihood, self.likelihood.task
-        settings = likelihood.settings(state, likelihood.read(design[None])[..., None])
-        noise = jax.random.normal(key, (2, len(task.outcome_columns), 1, 1, 1), jnp.float32)
-        return likelihood.readings.sample(settings, noise).reshape(task.outcome_shape), state
+        shape = 2, len(self.likelihood.task.outcome_columns), 1
+        noise = jax.random.normal(key, shape, jnp.float32)
+        return self.likelihood.outcomes(state, design, noise)[0], state
 
     def log_likelihood_terms(self, history: History, theta: Theta) -> Array:
         return self.likelihood.log_probs(self.reset(None, theta), history)[:, 0]

@@ -28,6 +28,10 @@ class StatedLikelihood(Likelihood):
     def embed(self, z: Draws, known: Array | None) -> Embedding:
         return z if known is None else jnp.vstack([z, jnp.tile(known[:, None], z.shape[1])])
 
+    def outcomes(self, draws: Embedding, design: Array, noise: Array) -> Array:
+        each = jax.vmap(self._model.advance, (0, 0, None, None))
+        return each(_keys(noise), self._thetas(draws), design, None)[0].astype(jnp.float32)
+
     def log_probs(self, draws: Embedding, rows: History) -> Array:
         thetas = self._thetas(draws)
 
@@ -42,8 +46,7 @@ class StatedLikelihood(Likelihood):
         if (listed := every_outcome(task)) is not None:
             outcomes = jnp.asarray(listed.T.reshape(-1, *task.outcome_shape))
             return Predictive(jax.vmap(fits, (0, None))(designs, outcomes))
-        bits = jax.lax.bitcast_convert_type(noise[0, 0], jnp.uint32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), bits)
+        keys = _keys(noise)
 
         def simulate(key: Array, theta: Theta, design: Array) -> Array:
             return self._model.advance(key, theta, design, None)[0]
@@ -102,3 +105,9 @@ class StatedLikelihood(Likelihood):
             outcome, thetas, design
         )
         return jnp.where(fits > IMPOSSIBLE, fits, IMPOSSIBLE).astype(jnp.float32)
+
+
+def _keys(noise: Array) -> Array:
+    """One for each outcome that this noise is for."""
+    bits = jax.lax.bitcast_convert_type(noise[0, 0], jnp.uint32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), bits)

@@ -52,7 +52,9 @@ def require_agreement(
         position = kernel.begin(steps.key, known)
         for _ in range(min(task.horizon, _STEPS) if searches else task.horizon):
             used, outcome = kernel.design(position), _outcome(task, random)
-            ours.append(design)
+            if np.isnan(used).any():  # the budget is spent
+                break
+            ours.append(np.array(design[: len(used)], float))
             theirs.append(used)
             later = run["policy"](state=state, design=used, outcome=outcome)
             state, design = later["next_state"], later["next_design"]

@@ -6,8 +6,9 @@ something needs it.
 """
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,15 +64,19 @@ def indices(values: Any) -> np.ndarray:
 
 
 class Graph:
-    """Nodes and constants, each stored under what defines it."""
+    """Nodes and constants, each stored under what defines it.
 
-    def __init__(self) -> None:
+    One that has an `outer` graph is a branch or the body of a loop, and may use its values.
+    """
+
+    def __init__(self, outer: "Graph | None" = None) -> None:
         self._inputs: list[Tensor] = []
         self._nodes: dict[Any, Any] = {}
-        self._constants: dict[Any, Any] = {}
+        self._constants: dict[Any, Any] = outer._constants if outer else {}
+        self._numbers: Iterator[int] = outer._numbers if outer else itertools.count()
 
-    def input(self, name: str, shape: Shape) -> Tensor:
-        self._inputs.append(Tensor(name, np.dtype(np.float32), shape, shape))
+    def input(self, name: str | None, shape: Shape, dtype: Any = np.float32) -> Tensor:
+        self._inputs.append(Tensor(name or self._new_name(), np.dtype(dtype), shape, shape))
         return self._inputs[-1]
 
     def node(
@@ -81,9 +86,23 @@ class Graph:
         names = [self._name(operand) for operand in operands]
         key = (kind, *names, repr(given))
         if key not in self._nodes:
-            self._nodes[key] = onnx.helper.make_node(kind, names, [f"t{len(self._nodes)}"], **given)
+            self._nodes[key] = onnx.helper.make_node(kind, names, [self._new_name()], **given)
         name, held = self._nodes[key].output[0], tuple(shape)
         return Tensor(name, np.dtype(dtype), held, held, (kind, *operands))
+
+    def control(
+        self, kind: str, operands: Sequence[Value | None], likes: Sequence[Value], **graphs: Any
+    ) -> list[Tensor]:
+        """An `If` or a `Loop`, whose results have the shapes and types of `likes`."""
+        names = ["" if operand is None else self._name(operand) for operand in operands]
+        results = [Tensor(self._new_name(), like.dtype, like.shape, like.shape) for like in likes]
+        node = onnx.helper.make_node(kind, names, [result.name for result in results], **graphs)
+        self._nodes[node.output[0]] = node
+        return results
+
+    def nested(self, outputs: Sequence[Value]) -> Any:
+        """This graph as a part of its outer one."""
+        return self._with(self._new_name(), {self._new_name(): value for value in outputs})
 
     def each(self, kind: str, *operands: Value, dtype: Any = None, **given: Any) -> Tensor:
         """A node that works element by element, on operands that broadcast."""
@@ -115,27 +134,9 @@ class Graph:
 
     def finish(self, name: str, outputs: Mapping[str, Value]) -> bytes:
         """The file, with only what these outputs need."""
-        ends = [
-            onnx.helper.make_node("Identity", [self._name(self.cast(value, np.float32))], [label])
-            for label, value in outputs.items()
-        ]
-        needed, nodes = set(outputs), []
-        for node in reversed([*self._nodes.values(), *ends]):
-            if node.output[0] in needed:
-                node.name = f"make_{node.output[0]}"  # ONNX Runtime 1.19 cannot fuse nameless nodes
-                nodes.append(node)
-                needed.update(node.input)
-
-        def port(label: str, value: Value) -> Any:
-            return onnx.helper.make_tensor_value_info(label, _code(np.float32), value.shape)
-
-        graph = onnx.helper.make_graph(
-            nodes[::-1],
-            name,
-            [port(tensor.name, tensor) for tensor in self._inputs],
-            [port(*pair) for pair in outputs.items()],
-            [constant for constant in self._constants.values() if constant.name in needed],
-        )
+        graph = self._with(name, {label: self.cast(x, np.float32) for label, x in outputs.items()})
+        needed = set(_names_used(graph.node))
+        graph.initializer.extend(one for one in self._constants.values() if one.name in needed)
         model = onnx.helper.make_model(
             graph,
             producer_name="jidad",
@@ -144,6 +145,26 @@ class Graph:
         )
         onnx.checker.check_model(model, full_check=True)
         return model.SerializeToString()
+
+    def _with(self, name: str, outputs: Mapping[str, Value]) -> Any:
+        ends = [onnx.helper.make_node("Identity", [self._name(x)], [n]) for n, x in outputs.items()]
+        needed, nodes = set(outputs), []
+        for node in reversed([*self._nodes.values(), *ends]):
+            if not needed.isdisjoint(node.output):
+                node.name = f"make_{node.output[0]}"  # ONNX Runtime 1.19 cannot fuse nameless nodes
+                nodes.append(node)
+                needed.update(_names_used([node]))
+
+        def port(label: str, value: Value) -> Any:
+            return onnx.helper.make_tensor_value_info(label, _code(value.dtype), value.shape)
+
+        inputs = [port(tensor.name, tensor) for tensor in self._inputs]
+        return onnx.helper.make_graph(
+            nodes[::-1], name, inputs, [port(*x) for x in outputs.items()]
+        )
+
+    def _new_name(self) -> str:
+        return f"t{next(self._numbers)}"
 
     def _name(self, value: Value) -> str:
         if isinstance(value, Tensor):
@@ -158,6 +179,13 @@ class Graph:
         if key not in self._constants:
             self._constants[key] = onnx.numpy_helper.from_array(value, f"c{len(self._constants)}")
         return self._constants[key].name
+
+
+def _names_used(nodes: Iterable[Any]) -> Iterator[str]:
+    for node in nodes:
+        yield from node.input
+        for attribute in node.attribute:
+            yield from _names_used(attribute.g.node)
 
 
 def _compact(array: np.ndarray) -> np.ndarray:

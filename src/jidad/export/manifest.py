@@ -1,5 +1,6 @@
 """What `policy.json` says: all that a program needs to ask, tell and refuse as the run does."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,10 +10,12 @@ import numpy as np
 from jidad.export.steps import DRAWS, Steps
 from jidad.problem.columns import Column
 from jidad.problem.coordinates import Coordinates
-from jidad.problem.spaces import Choice, DesignSpace, IncreasingTimes, Integers
+from jidad.problem.costs import Prices
+from jidad.problem.spaces import Box, Choice, DesignSpace, IncreasingTimes, Integers, Shares
 from jidad.problem.supports import Angle, Interval, Simplex
+from jidad.problem.task import Task
 
-FORMAT = 1
+FORMAT = 2  # it adds stages, costs, limits on moves, and mixtures; an export with none is of 1
 
 
 def describe(steps: Steps, title: str, first: dict[str, np.ndarray] | None) -> dict[str, Any]:
@@ -21,12 +24,15 @@ def describe(steps: Steps, title: str, first: dict[str, np.ndarray] | None) -> d
     spaces = task.design_space.entries
     rules = [rule for space in spaces.values() for rule in _design_rules(space)]
     noise = steps.inputs.get("posterior", {}).get("noise", (DRAWS, 0))
+    fields = [_design_field(name, space) for name, space in spaces.items()]
+    added = _added(task)
+    plain = not added and not any({"max_move", "shares"} & set(one) for one in [*rules, *fields])
     return {
-        "format": FORMAT,
+        "format": 1 if plain else FORMAT,
         "title": title,
         "horizon": task.horizon,
         "design": [_column(c, **rule) for c, rule in zip(task.design_columns, rules, strict=True)],
-        "design_form": [_design_field(name, space) for name, space in spaces.items()],
+        "design_form": fields,
         "outcome": [
             _column(column, whole=whole, low=column.least)
             for column, whole in zip(task.outcome_columns, task.whole, strict=True)
@@ -38,9 +44,21 @@ def describe(steps: Steps, title: str, first: dict[str, np.ndarray] | None) -> d
         "known_form": [_field(block.name, block.shape) for block in known.blocks] if known else [],
         "parameters": [_parameter(*pair) for pair in steps.parameters],
         "noise_shape": noise,
-        "first_design": first and first["first_design"].tolist(),
-        "first_state": first and first["first_state"].tolist(),
+        **added,
+        "first_design": first and _numbers(first["first_design"]),
+        "first_state": first and _numbers(first["first_state"]),
     }
+
+
+def _added(task: Task) -> dict[str, Any]:
+    cost = None if task.prices == Prices() else dataclasses.asdict(task.prices)
+    added = {"stages": task.stage_sizes, "cost": cost, "spend": task.spend}
+    return {name: value for name, value in added.items() if value}
+
+
+def _numbers(array: np.ndarray) -> list[float | None]:
+    """JSON has no NaN, which marks the rows of a plan that are not needed."""
+    return [None if math.isnan(value) else value for value in array.tolist()]
 
 
 def _column(column: Column, **rules: Any) -> dict[str, Any]:
@@ -62,6 +80,8 @@ def _design_rules(space: DesignSpace) -> Iterator[dict[str, Any]]:
         rules: dict[str, Any] = _ends(space.low.flat[index], space.high.flat[index])
         if isinstance(space, Choice):
             rules["levels"] = sorted({row[index] for row in _rows(space)})
+        if isinstance(space, Box) and math.isfinite(most := space.max_move.flat[index]):
+            rules["max_move"] = float(most)
         yield rules | {"whole": isinstance(space, Integers)}
 
 
@@ -70,7 +90,7 @@ def _design_field(name: str | None, space: DesignSpace) -> dict[str, Any]:
         return _field(name, (), increasing={"gap": space.gap, "slack": space.tick})
     if isinstance(space, Choice) and not space.repeat:
         return _field(name, space.shape, once=_rows(space))
-    return _field(name, space.shape)
+    return _field(name, space.shape, **{"shares": True} if isinstance(space, Shares) else {})
 
 
 def _rows(space: Choice) -> Any:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.beliefs.policy import BeliefPolicy
 from jidad.emulation.gaussians import choose
 from jidad.export.drawing import draw, tabulate
 from jidad.export.graph import Shape
@@ -64,7 +65,7 @@ class Steps:
 
     def start(self, known: Array) -> dict[str, Array]:
         state = self._begin(known)
-        return {"first_state": _flatten(state), "first_design": state.carry.asked.ravel()}
+        return {"first_state": _flatten(state), "first_design": state.carry.plan.ravel()}
 
     def policy(self, state: Array, design: Array, outcome: Array) -> dict[str, Array]:
         task, (carry, others) = self.task, self._unflatten(state)
@@ -76,7 +77,7 @@ class Steps:
         others = tuple(r.observe(m, *row) for r, m in zip(self._readers, others, strict=True))
         return {
             "next_state": _flatten(Position(carry, others)),
-            "next_design": carry.asked.ravel(),
+            "next_design": carry.plan.ravel(),
             "unusual": flags.astype(jnp.float32),
         }
 
@@ -116,7 +117,8 @@ class Steps:
 
     def _from_belief(self, position: Position, noise: Array) -> Iterator[Array]:
         memory, shares = position.carry.memory, (1 + jax.lax.erf(noise[:, 0] * 0.5**0.5)) / 2
-        z = memory.state.draws.z[:, choose(jnp.exp(memory.state.draws.log_weights), shares)]
+        draws = cast(BeliefPolicy, self.networks.policy).posterior(memory)
+        z = draws.z[:, choose(jnp.exp(draws.log_weights), shares)]
         yield z.T
         if self._likelihood and self.task.target.derived:
             yield self._likelihood.aim(z, memory.known).T

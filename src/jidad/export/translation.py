@@ -85,6 +85,10 @@ def _apply(graph: Graph, equation: Any, operands: list[Any]) -> Any:
         return _fold(equation, operands)
     if not any(result.aval.size for result in equation.outvars):
         return [np.zeros(one.aval.shape, narrow(one.aval.dtype)) for one in equation.outvars]
+    if name == "while":
+        return _loop(graph, equation, operands)
+    if name == "cond" and len(given["branches"]) == 2 and any(map(_has_loop, given["branches"])):
+        return _either(graph, equation, *operands)
     if name == "cond":  # every branch is computed, which costs little and needs no subgraph
         which, *rest = operands
         branches = [_walk(graph, branch, rest) for branch in given["branches"]]
@@ -94,6 +98,40 @@ def _apply(graph: Graph, equation: Any, operands: list[Any]) -> Any:
     if name not in RULES:
         raise Untranslatable(name)
     return RULES[name](graph, equation, *operands)
+
+
+def _loop(graph: Graph, equation: Any, operands: list[Any]) -> list[Tensor]:
+    given, inner = equation.params, Graph(graph)
+    first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
+    tested, used, carry = operands[:first], operands[first:second], operands[second:]
+    for kind in (np.int64, bool):  # ONNX passes the number of the turn, and whether to go on
+        inner.input(None, (), kind)
+    before = [inner.input(None, value.shape, value.dtype) for value in carry]
+    after = _like(inner, _walk(inner, given["body_jaxpr"], [*used, *before]), before)
+    body = inner.nested([*_walk(inner, given["cond_jaxpr"], [*tested, *after]), *after])
+    (begins,) = _walk(graph, given["cond_jaxpr"], [*tested, *carry])
+    return graph.control("Loop", [None, begins, *carry], carry, body=body)
+
+
+def _either(graph: Graph, equation: Any, which: Any, *operands: Any) -> list[Tensor]:
+    likes = [np.empty(one.aval.shape, narrow(one.aval.dtype)) for one in equation.outvars]
+
+    def branch(index: int) -> Any:
+        results = _walk(inner := Graph(graph), equation.params["branches"][index], operands)
+        return inner.nested(_like(inner, results, likes))
+
+    chosen = graph.cast(which, bool)
+    return graph.control("If", [chosen], likes, else_branch=branch(0), then_branch=branch(1))
+
+
+def _like(graph: Graph, values: Sequence[Any], likes: Sequence[Any]) -> list[Any]:
+    return [graph.cast(value, like.dtype) for value, like in zip(values, likes, strict=True)]
+
+
+def _has_loop(traced: Any) -> bool:
+    equations = getattr(traced, "jaxpr", traced).eqns
+    inner = (part for one in equations for part in core.jaxprs_in_params(one.params))
+    return any(one.primitive.name == "while" for one in equations) or any(map(_has_loop, inner))
 
 
 def _unrolled(graph: Graph, equation: Any, operands: list[Any]) -> list[Any]:

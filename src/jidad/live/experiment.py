@@ -5,22 +5,23 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jidad.analysis.posteriors import Posterior
 from jidad.bench import cells
+from jidad.bench.costs import total_cost
 from jidad.errors import JidadError, require_choice, warn
+from jidad.live.awaiting import AWAITED, evidence, says_awaited
+from jidad.live.course import Course
 from jidad.live.files import Journal
 from jidad.live.forms import Forms
 from jidad.live.kernel import Kernel, Position
 from jidad.optimisation.budgets import choose_budget
 from jidad.problem.history import History, Theta
 from jidad.problem.task import Task
-
-_UNDONE = 8  # the latest steps, which can be undone without going through the history again
 
 
 class Infer(Protocol):
@@ -85,19 +86,32 @@ class Experiment:
         journal: Journal | None = None,
         until: Mapping[str, float] | None = None,
         places: Sequence[str] = (),
+        in_hand: np.ndarray | None = None,
     ) -> None:
-        """`rows` are the steps so far, already checked, and `places` say where a file has them."""
+        """`rows` are the steps so far, already checked, and `places` say where a file has them.
+
+        `in_hand` is the design of the next step, if the file has that too.
+        """
         _require_prefix(engine, rows, known)
         self._engine, self._task, self._key = engine, engine.task, key
         self._known, self._journal = dict(known), journal
         self._until = checked_until(self._task, until)
         self._size = len(self._task.design_columns)
-        self._positions = [engine.kernel.begin(key, engine.forms.theta(known))]
-        self._first = self._positions[0]
-        self._rows: list[np.ndarray] = []
+        first = engine.kernel.begin(key, engine.forms.theta(known))
+        self._course = Course(engine.kernel, self._task.stages, first)
+        self._rows, self._filled = self._course.rows, dict[int, list[int]]()
+        self._in_hand: tuple[int, np.ndarray] | None = (
+            None if in_hand is None else (len(rows), in_hand)
+        )
         self._precise: bool | None = None
         for index, row in enumerate(rows):
-            self._accept(row, self._advance(row, places[index] if places else None))
+            place = places[index] if places else f"Step {index + 1}"
+            if self._is_spent:
+                raise JidadError(
+                    f"{place}: the steps before it have used up the spend of {self._task.spend:g}. "
+                    "Remove the rest, or train with a larger spend."
+                )
+            self._course.change(index, row, self._advance(index, row, place))
 
     @property
     def horizon(self) -> int:
@@ -110,28 +124,66 @@ class Experiment:
         return len(self._rows) + 1
 
     @property
+    def stage(self) -> int:
+        """The number of the stage that the next outcome belongs to, counting from 1."""
+        place = self._course.awaited[0] if self.waiting else len(self._rows)
+        return int(np.r_[self._task.stages.index, len(self._task.stages)][place]) + 1
+
+    @property
+    def spent(self) -> float:
+        """What the steps so far have cost, awaited ones included. With no `Cost`, each costs 1."""
+        return total_cost(self._task.prices, [row[: self._size] for row in self._rows])
+
+    @property
+    def awaited(self) -> list[Any]:
+        """The designs whose outcomes are not yet back."""
+        rows = [self._rows[place] for place in self._course.awaited]
+        rows += [] if self._held is None else [self._held]
+        return [self._engine.forms.design(row[: self._size]) for row in rows]
+
+    @property
     def done(self) -> bool:
-        """Whether every step is taken, or the posterior is as precise as `until` asks."""
-        return len(self._rows) == self._task.horizon or self._is_precise()
+        """Whether the experiment has come to any `ending`."""
+        return self.ending is not None
+
+    @property
+    def ending(self) -> Literal["horizon", "spend", "until"] | None:
+        """Why it is done, if it is.
+
+        Every outcome is in, and no step is left or none can be afforded; or else the posterior is
+        as precise as `until` asks.
+        """
+        if self._is_over and not self._course.awaited:
+            return "horizon" if len(self._rows) == self._task.horizon else "spend"
+        return "until" if self._is_precise() else None
+
+    @property
+    def waiting(self) -> bool:
+        """Whether there can be no next design until more of the `awaited` outcomes are told."""
+        if not self._course.awaited or self._is_over:
+            return bool(self._course.awaited)
+        stages, step = self._task.stages, len(self._rows)
+        if self._task.marks_lost:  # a stage is worth waiting for, and a single step is not
+            return bool(not stages.stepwise and stages.start[step] == step)
+        return bool(self._course.awaited[0] < stages.start[step])
 
     @property
     def unusual(self) -> bool:
         """Whether the designs are unlike training's, or there is an outlier, or any `misfits`."""
-        flags = map(self._engine.kernel.flags, self._positions)
-        return any(designs or any(outliers + misfits) for designs, outliers, misfits in flags)
+        return any(designs or any(odd + misfits) for designs, odd, misfits in self._course.flags)
 
     @property
     def misfits(self) -> list[str]:
         """The names of the outcome's elements whose readings, as a whole, do not fit the model."""
-        flags = zip(*(self._engine.kernel.flags(at).misfits for at in self._positions), strict=True)
-        pairs = zip(self._task.outcome_columns, flags, strict=True)
-        return [column.name for column, steps in pairs if any(steps)]
+        flags, columns = self._course.flags, enumerate(self._task.outcome_columns)
+        return [column.name for i, column in columns if any(step.misfits[i] for step in flags)]
 
     @property
     def history(self) -> History:
         """The designs used and the outcomes told so far, in a form that `run.start` takes.
 
-        A lost reading is NaN, or `None` for a label. A censored one is its limit.
+        A lost reading is NaN, or `None` for a label. A censored one is its limit, and one that is
+        not yet back is "awaited".
         """
         return self._engine.forms.history(self._rows)
 
@@ -147,8 +199,20 @@ class Experiment:
         It is an array for a continuous space, the listed item for a `Choice`, an integer for
         `Integers`, and a dict for a dict of spaces.
         """
-        self._require_open()
+        self._require_free()
         return self._engine.forms.design(self._asked)
+
+    def ask_stage(self) -> list[Any]:
+        """The designs that are left of this stage. Their outcomes may be told in any order.
+
+        They are sorted, unless the order in which they are carried out matters.
+
+        Example:
+            >>> len(run.start().ask_stage())
+            1
+        """
+        self._require_free()
+        return list(map(self._engine.forms.design, [self._asked, *self._course.plan[1:]]))
 
     def tell(self, outcome: Any, design: Any = None) -> None:
         """Records a step. If it is refused, the experiment stays as it was.
@@ -158,14 +222,19 @@ class Experiment:
         Args:
             outcome: numbers, bools or labels. `None` or a masked value is a lost reading, for the
                 whole outcome or for one element. Text such as "<0.5" or "BLQ" is a censored one.
-            design: the one really used, if it was not the one asked for.
+                "awaited" records the design alone, until its outcome is told.
+            design: the one really used, if it was not the one that `ask` gives. If it is among the
+                `awaited`, the outcome is that step's.
         """
-        self._require_open()
-        row = self._row(outcome, design)
-        position = self._advance(row)
+        place, row = self._row(outcome, design)
+        position, count = self._advance(place, row, f"Step {place + 1}"), len(self._rows)
         if self._journal is not None:
-            self._journal.append(self._rows, row, self._known)
-        self._accept(row, position)
+            self._journal.put(self._rows, place, row, self._known)
+        if place < count:
+            self._filled.setdefault(count, []).append(place)
+        self._course.change(place, row, position)
+        self._in_hand = self._in_hand if place < count else None
+        self._precise = None
 
     def outliers(self, outcome: Any, design: Any = None) -> list[str]:
         """The names of the elements that `tell` would warn of as slips. Nothing is recorded.
@@ -174,14 +243,12 @@ class Experiment:
             outcome: as for `tell`.
             design: as for `tell`.
         """
-        self._require_open()
-        kernel = self._engine.kernel
-        flags = kernel.flags(kernel.advance(self._positions[-1], self._row(outcome, design)))
+        flags = self._engine.kernel.flags(self._course.after(*self._row(outcome, design)))
         pairs = zip(self._task.outcome_columns, flags.outcomes, strict=True)
         return [column.name for column, outlying in pairs if outlying]
 
     def undo(self) -> None:
-        """Takes back the last step, in the history file too if `run.record` is keeping one."""
+        """Takes back the last `tell`, in the history file too if `run.record` is keeping one."""
         if not self._rows:
             raise JidadError("There is nothing to undo: no step has been recorded.")
         if len(self._rows) == len(self._engine.prefix):
@@ -189,13 +256,17 @@ class Experiment:
                 f"The policy was replanned after step {len(self._rows)}, so that step cannot be "
                 "undone here. Undo it with the run that it was planned by, and replan."
             )
+        place, row = len(self._rows) - 1, None
+        if filled := self._filled.get(len(self._rows)):  # it becomes awaited again
+            place = filled[-1]
+            row = np.r_[
+                self._rows[place][: self._size], [AWAITED] * len(self._task.outcome_columns)
+            ]
         if self._journal is not None:
-            self._journal.retract(self._rows)
-        del self._rows[-1], self._positions[-1]
-        if self._positions[-1].bulk is None:
-            self._positions[-1] = functools.reduce(
-                self._engine.kernel.advance, self._rows, self._first
-            )
+            self._journal.put(self._rows, place, row, self._known)
+        if filled:
+            filled.pop()
+        self._course.change(place, row)
         self._precise = None
 
     def posterior(self, *, correct: bool = True, draws: int | None = None) -> Posterior:
@@ -208,12 +279,13 @@ class Experiment:
             correct: whether to weight it by the likelihood, where the run has one.
             draws: how many weighted draws stand behind it.
         """
-        given = self._engine.forms.arrays(self._rows), self._engine.forms.theta(self._known)
-        pairs = zip(self._rows, map(self._engine.kernel.design, self._positions), strict=False)
-        departed = not all(np.allclose(row[: self._size], asked, 1e-3, 0) for row, asked in pairs)
-        return self._engine.infer(
-            *given, departed=departed, unfamiliar=self._unfamiliar(), correct=correct, draws=draws
-        )
+        forms, rows = self._engine.forms, evidence(self._task, self._rows)
+        doubts: dict[str, Any] = {
+            "departed": self._course.departed,
+            "unfamiliar": self._unfamiliar(),
+        }
+        given = forms.arrays(rows), forms.theta(self._known)
+        return self._engine.infer(*given, **doubts, correct=correct, draws=draws)
 
     def replan(
         self,
@@ -241,6 +313,8 @@ class Experiment:
             >>> experiment.replan(horizon=8, steps=5, progress=False).horizon
             8
         """
+        if self._course.awaited:
+            raise JidadError("Replanning needs every result. Tell those that are awaited first.")
         horizon = self.horizon if horizon is None else horizon
         budget = choose_budget(steps, 1.0 if minutes is steps is None else minutes, None, None)
         rows = np.reshape(self._rows, (-1, self._size + len(self._task.outcome_columns)))
@@ -251,18 +325,39 @@ class Experiment:
         )
 
     @property
+    def _held(self) -> np.ndarray | None:
+        """The design of the step in hand, if a file has it already."""
+        return self._in_hand[1] if self._in_hand and self._in_hand[0] == len(self._rows) else None
+
+    @property
     def _asked(self) -> np.ndarray:
-        return self._engine.kernel.design(self._positions[-1])
+        return self._course.next_design if self._held is None else self._held
 
-    def _row(self, outcome: Any, design: Any) -> np.ndarray:
+    @property
+    def _is_spent(self) -> bool:
+        return self._task.spend is not None and math.isnan(self._course.next_design[0])
+
+    @property
+    def _is_over(self) -> bool:
+        return len(self._rows) == self._task.horizon or self._is_spent
+
+    def _row(self, outcome: Any, design: Any) -> tuple[int, np.ndarray]:
+        """The place that an outcome is for, and its checked row."""
+        forms, awaited, place = self._engine.forms, self._course.awaited, None
+        if awaited and not says_awaited(outcome, self._task.outcome_columns):
+            first = awaited[0] if self.waiting else None
+            place = first if design is None else forms.place_among(self._rows, awaited, design)
+        if place is not None:
+            used = self._rows[place][: self._size]
+            return place, forms.row(self._rows[:place], outcome, None, used)
+        self._require_free()
         asked = self._asked if design is None else None
-        return self._engine.forms.row(self._rows, outcome, design, asked)
+        return len(self._rows), forms.row(self._rows, outcome, design, asked)
 
-    def _advance(self, row: np.ndarray, place: str | None = None) -> Position:
+    def _advance(self, step: int, row: np.ndarray, place: str) -> Position:
         """The position after a row, with a warning of whatever is unusual in it."""
-        kernel, place = self._engine.kernel, place or f"Step {self.step}"
-        position = kernel.advance(self._positions[-1], row)
-        flags = kernel.flags(position)
+        position = self._course.after(step, row)
+        flags = self._engine.kernel.flags(position)
         if flags.designs and not self._unfamiliar():
             warn(
                 f"{place}: the designs so far are unlike those in training, so the learnt "
@@ -290,20 +385,13 @@ class Experiment:
 
     def _earlier_outlier(self) -> str:
         """One slip spoils the predictions after it, so that sound readings look like slips."""
-        for step, position in enumerate(self._positions):
-            if any(self._engine.kernel.flags(position).outcomes):
+        for step, flags in enumerate(self._course.flags, 1):
+            if any(flags.outcomes):
                 return f" The outlier at step {step} may be the cause, so check that one first."
         return ""
 
-    def _accept(self, row: np.ndarray, position: Position) -> None:
-        self._rows.append(row)
-        self._positions.append(position)
-        if len(self._positions) > _UNDONE:  # a belief is large
-            self._positions[-_UNDONE] = self._engine.kernel.summary(self._positions[-_UNDONE])
-        self._precise = None
-
     def _unfamiliar(self) -> bool:
-        return any(self._engine.kernel.flags(position).designs for position in self._positions)
+        return any(flags.designs for flags in self._course.flags)
 
     def _is_precise(self) -> bool:
         if self._until and self._precise is None:
@@ -316,11 +404,24 @@ class Experiment:
             self._precise = all(sd[name] <= most for name, most in self._until.items())
         return bool(self._precise)
 
-    def _require_open(self) -> None:
+    def _require_free(self) -> None:
+        """Refuses to go on to another design, unless there is one."""
+        if self.waiting:
+            awaited = self._course.awaited
+            designs = "; ".join(self._engine.forms.spelt(self._rows[i]) for i in awaited[:8])
+            raise JidadError(
+                f"Waiting for {len(awaited)} result(s): {designs}{'; ...' * (len(awaited) > 8)}. "
+                "Give each its outcome, or mark it as lost."
+            )
         if len(self._rows) == self._task.horizon:
             raise JidadError(
                 f"The experiment is complete: all {self.horizon} steps are done. See "
                 "posterior(), or train with a longer horizon."
+            )
+        if self._is_spent:
+            raise JidadError(
+                f"The experiment is complete: it has cost {self.spent:g} of {self._task.spend:g}, "
+                "and no further step can be afforded. See posterior()."
             )
         if self._is_precise():
             raise JidadError(

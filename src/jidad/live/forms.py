@@ -3,6 +3,7 @@
 A row holds a step's design and then its outcome.
 """
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jidad.bench import faults, values
+from jidad.bench import cells, faults, values
 from jidad.errors import JidadError
+from jidad.live.awaiting import AWAITED, WORD, as_lost, is_awaited, says_awaited
 from jidad.problem.columns import Column
 from jidad.problem.coordinates import Block
 from jidad.problem.history import History, Theta
@@ -48,12 +50,31 @@ class Forms:
             else:
                 used = self.exact(asked).tolist()
             shapes, columns = self._outcome_shapes, task.outcome_columns
-            row = np.array(used + values.outcome_values(outcome, shapes, columns, nan_is_lost))
+            seen = [AWAITED] * len(columns)
+            if not says_awaited(outcome, columns):
+                seen = values.outcome_values(outcome, shapes, columns, nan_is_lost)
+            row = np.array(used + seen)
         except JidadError as error:
             raise JidadError(f"Step {step}, {str(error).replace('The ', 'the ', 1)}") from None
         if fault := row_fault(task, row, earlier, check_design=asked is None):
             raise JidadError(f"Step {step}, {fault[0].name}: {fault[1]}.")
         return row
+
+    def place_among(
+        self, rows: Sequence[np.ndarray], places: Sequence[int], design: Any
+    ) -> int | None:
+        """The first of some places whose row has this design, to the six digits that are shown."""
+        with contextlib.suppress(JidadError):  # `row` explains what is wrong with it
+            used = values.design_values(design, self._design_shapes, self._task.design_columns)
+            for place in places:
+                if np.allclose(rows[place][: self._size], used, rtol=1e-5, atol=0):
+                    return place
+        return None
+
+    def spelt(self, row: np.ndarray) -> str:
+        """A row's design, for a message."""
+        pairs = zip(self._task.design_columns, row.tolist(), strict=False)
+        return ", ".join(f"{c.name} = {cells.spell(float(f'{x:.6g}'), c)}" for c, x in pairs)
 
     def rows(self, history: Any) -> list[np.ndarray]:
         """The checked rows of a `History`."""
@@ -113,7 +134,8 @@ class Forms:
 
     def history(self, rows: Sequence[np.ndarray]) -> History:
         """Rows as a user takes them."""
-        task, space = self._task, self._task.design_space
+        task, space, awaited = self._task, self._task.design_space, list(map(is_awaited, rows))
+        rows = list(map(as_lost, rows))
         designs, outcomes = self.arrays(rows)
         exact = self._table(rows)[:, self._size :].reshape(outcomes.shape)
         if outcomes.dtype != self._outcome_dtype and (abs(exact) < 2**53).all():
@@ -129,6 +151,9 @@ class Forms:
                 entries[field.name] = _labelled(array, columns)
             elif field.name and field.kind != "f" and not np.isnan(array).any():
                 entries[field.name] = array.astype(bool if field.kind == "b" else int)
+            if any(awaited):
+                entries[field.name] = np.array(entries[field.name], object)
+                entries[field.name][awaited] = WORD
         return History(designs, entries.get(None, entries))
 
     def _table(self, rows: Sequence[np.ndarray]) -> np.ndarray:
@@ -144,7 +169,9 @@ def row_fault(
         if cause := faults.value_fault(column, value):
             return column, cause
     for column, value, whole in zip(task.outcome_columns, numbers[size:], task.whole, strict=True):
-        if cause := faults.outcome_fault(column, value, whole, task.marks_lost):
+        if value != AWAITED and (
+            cause := faults.outcome_fault(column, value, whole, task.marks_lost)
+        ):
             return column, cause
     if check_design:
         shape = task.design_space.shape

@@ -8,6 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from jidad.live import plans
 from jidad.live.misfit import Tally
 from jidad.live.novelty import Flags, Watch
 from jidad.networks import Memory, Networks
@@ -26,7 +27,7 @@ class Carry(NamedTuple):
 
     memory: Memory  # the policy's
     read: Memory | None  # that of the posterior's reader, if it has one of its own
-    asked: Array  # the next design
+    plan: plans.Plan  # what is left of the stage
     departed: Array  # whether any design so far was not the one asked for
     strayed: Array  # the sum of how far each was from it, up to 1
     watched: Any  # whatever the `Watch` keeps
@@ -42,11 +43,11 @@ def begin(networks: Networks, reference: Watch, key: PRNGKeyArray, known: Theta)
     memory = policy.inform(policy.start(key), known)
     read = informed(policy.task, reader.start(), known) if reader else None
     trusted = (read or memory) if networks.predictor else None
-    asked = jnp.asarray(policy.design(memory), float)
+    plan = plans.planned(policy, memory)
     no, misfits = jnp.array(False), jnp.zeros(len(policy.task.outcome_columns), bool)
     watched, tally = reference.start(networks), Tally.empty(policy.task)
     return Carry(
-        memory, read, asked, no, jnp.zeros((), jnp.float32), watched, tally, misfits, trusted
+        memory, read, plan, no, jnp.zeros((), jnp.float32), watched, tally, misfits, trusted
     )
 
 
@@ -58,7 +59,8 @@ def advance(
     watched, far, outliers, ranks = reference.compare(
         networks, carry.watched, carry.trusted or memory, design, outcome
     )
-    used, asked = (space.features(one, memory.previous) for one in (design, carry.asked))
+    index = plans.matched(policy.task, carry.plan, memory, design)
+    used, asked = (space.features(one, memory.previous) for one in (design, carry.plan[index]))
     gaps = abs(used - asked)
     departed = carry.departed | (gaps > _SAME).any()
     unfamiliar = far & departed
@@ -72,8 +74,8 @@ def advance(
     believed = jnp.where(outliers.reshape(outcome.shape), jnp.nan, outcome)
     trusted = networks.reader.observe(carry.trusted, design, believed) if carry.trusted else None
     memory = policy.observe(memory, design, outcome)
-    asked = jnp.asarray(policy.design(memory), float)
-    later = Carry(memory, read, asked, departed, strayed, watched, tally, misfits, trusted)
+    plan = plans.following(policy, carry.plan, index, memory)
+    later = Carry(memory, read, plan, departed, strayed, watched, tally, misfits, trusted)
     flags = jnp.where(outliers, _OUTLIER, jnp.where(misfits & ~carry.misfits, _MISFIT, 0))
     return later, jnp.append(unfamiliar, flags)
 
@@ -85,7 +87,7 @@ class Position(NamedTuple):
     travel together. Large ones stay on the device, since it is copying that costs most for them.
 
     Attributes:
-        vector: the next design, an outcome, the flags, and then the small arrays of the `Carry`.
+        vector: a design, an outcome, the flags, the plan, and the small arrays of the `Carry`.
         bulk: its large arrays; or `None` if the carry has been dropped, so that none can advance.
     """
 
@@ -99,12 +101,13 @@ class Kernel:
     def __init__(self, networks: Networks, reference: Watch, key: PRNGKeyArray) -> None:
         task = networks.policy.task
         size, count = len(task.design_columns), len(task.outcome_columns)
-        self._size, self._row, self._head = size, size + count, size + 2 * count + 1
+        self._size, self._row, self._plan = size, size + count, size + 2 * count + 1
+        self._head = self._plan + task.stages.largest * size
         known = task.known and task.known.assemble(lambda block: np.ones(block.shape))
 
         def packed(carry: Carry, flags: Array) -> tuple[Array, list[Array]]:
             small, bulk = _by_size(jax.tree.leaves(carry))
-            parts = carry.asked.ravel(), jnp.zeros(count), flags, ravel_pytree(small)[0]
+            parts = jnp.zeros(self._row), flags, carry.plan.ravel(), ravel_pytree(small)[0]
             return jnp.hstack(parts).astype(float), bulk
 
         def first(key: PRNGKeyArray, known: Theta) -> tuple[Array, list[Array]]:
@@ -139,11 +142,16 @@ class Kernel:
         return Position(position.vector[: self._head].copy(), None)
 
     def design(self, position: Position) -> np.ndarray:
-        """The one that is asked for next, as a row."""
-        return position.vector[: self._size]
+        """The one that is asked for next, as a row; NaN if the budget is spent."""
+        return position.vector[self._plan : self._plan + self._size]
+
+    def designs(self, position: Position) -> np.ndarray:
+        """All that are left of the stage, in rows."""
+        plan = position.vector[self._plan : self._head].reshape(-1, self._size)
+        return plan[~np.isnan(plan[:, 0])]
 
     def flags(self, position: Position) -> Flags:
-        designs, *outcomes = position.vector[self._row : self._head].tolist()
+        designs, *outcomes = position.vector[self._row : self._plan].tolist()
         kinds = (tuple(flag == kind for flag in outcomes) for kind in (_OUTLIER, _MISFIT))
         return Flags(designs > 0, *kinds)
 

@@ -23,6 +23,7 @@ from jidad.networks import Memory, Networks, Policy
 from jidad.networks.predictor import Recent
 from jidad.problem.history import History, Theta
 from jidad.problem.model import JaxModel
+from jidad.problem.purses import within_budget
 from jidad.problem.spaces import Past, remember
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
@@ -33,6 +34,7 @@ from jidad.runtime.compiling import LEAST_EFFORT, LOW_EFFORT, jit
 _FALSE_ALARMS = 0.002  # the share of simulated experiments in which some outcome is an outlier
 _STEPS_AT_ONCE = 2**15  # that the networks read, since each takes kilobytes
 _KEPT = 384  # histories whose designs are kept, where there is a predictor
+_MOST_PEERS = 16
 _UNSET = {"surprise": np.zeros(1, np.float32), "misfit": np.full(2, 1e30, np.float32)}
 
 
@@ -79,12 +81,15 @@ class Reference(NamedTuple):
         task, (distances, recent) = networks.policy.task, kept
         own = task.design_space.features(design, memory.previous).size
         pair = task.features(design, memory.previous, outcome)[: self.features.shape[1]]
-        squares = (jnp.asarray(self.features)[memory.step] - pair[:, None]) ** 2
+        peers = jnp.asarray(_peers(task))[memory.step] if task.pools_stages else memory.step
+        squares = (jnp.asarray(self.features)[peers] - pair[:, None]) ** 2
+        squares = squares.reshape(-1, *self.features.shape[1:])
         low, high = np.min(self.features, axis=(0, 2)), np.max(self.features, axis=(0, 2))
         margin = 0.25 * (high - low) + 0.1
         outside = (pair < low - margin) | (pair > high + margin)
         limits = jnp.asarray(self.limits)
-        later = distances + jnp.stack([squares[:own].sum(0), squares.sum(0)][: len(distances)])
+        sums = [squares[:, :own].sum(1).min(0), squares.sum(1).min(0)]
+        later = distances + jnp.stack(sums[: len(distances)])
         far = later.min(axis=1) > limits[memory.step]
         if (predictor := networks.predictor) and recent is not None and self.surprise.any():
             forecast = predictor(networks.reader.summarise(memory), recent, design, memory.previous)
@@ -133,13 +138,19 @@ def reference_from(
         surprise = np.array([max(np.quantile(worst, 1 - _FALSE_ALARMS), floor)], np.float32)
         features = features[..., :_KEPT]
     distances, limits = np.diag(np.full(features.shape[-1], np.inf)), []
-    for points in features.astype(float):
-        norms = (points**2).sum(axis=0)
-        distances += norms + norms[:, None] - 2 * points.T @ points
+    task, points = networks.policy.task, features.astype(float)
+    norms = (points**2).sum(axis=1)
+    for step, peers in enumerate(_peers(task)):
+        each = (
+            norms[step, :, None] + norms[i] - 2 * points[step].T @ points[i] for i in set(peers)
+        )
+        distances += functools.reduce(np.minimum, each)
         nearest = np.sqrt(np.maximum(distances.min(axis=1), 0))
         limit = np.quantile(nearest, 0.99) + 0.2 if surprise.any() else 1.25 * nearest.max() + 0.5
         limits.append(limit**2)
-    return Reference(features, np.array(limits, np.float32), surprise, misfit)
+    # Any of a stage's steps may come first, so all have the limit of the last.
+    steps = task.stages.end - 1 if task.pools_stages else slice(None)
+    return Reference(features, np.array(limits, np.float32)[steps], surprise, misfit)
 
 
 def load_reference(arrays: Mapping[str, np.ndarray]) -> Reference | None:
@@ -156,6 +167,17 @@ def reference_size(task: Task) -> int:
     """1,024 histories, or fewer where that would take over about 16 MB."""
     numbers = 2 * task.horizon * (len(task.design_columns) + len(task.outcome_columns))
     return int(np.clip(4_000_000 // numbers, 64, 1024))
+
+
+def _peers(task: Task) -> np.ndarray:
+    """The steps that each is compared with: itself, or some of its stage if the order is free."""
+    if not task.pools_stages:
+        return np.arange(task.horizon)[:, None]
+    stages = task.stages
+    shares = np.linspace(0, 1, min(stages.largest, _MOST_PEERS))
+    return stages.start[:, None] + np.rint(np.outer(stages.end - stages.start - 1, shares)).astype(
+        np.int32
+    )
 
 
 def _with_departures(
@@ -186,6 +208,7 @@ def _measure(networks: Networks, thetas: Theta, histories: History) -> tuple[Arr
         if predictor is None:
             return pairs, None
         _, memories = networks.reader.read(history, theta)
+        history = within_budget(task, history)
 
         def judge(memory: Memory, recent: Recent, row: History) -> tuple[Array, Ranks]:
             summary = networks.reader.summarise(memory)

@@ -8,6 +8,7 @@ from jidad import networks as parts
 from jidad.methods.recipes import EncoderRecipe, Recipe
 from jidad.networks import Reader
 from jidad.networks.layers import Style
+from jidad.networks.stagewise import Stagewise
 from jidad.problem.coordinates import Coordinates
 from jidad.problem.task import Task
 
@@ -23,10 +24,16 @@ def build_adaptive_policy(task: Task, recipe: Recipe, rngs: nnx.Rngs) -> parts.A
 
 
 def build_reader(task: Task, recipe: EncoderRecipe, published: bool, rngs: nnx.Rngs) -> Reader:
-    sizes = Reader.features(task, not published, recipe.anchors), recipe.hidden, recipe.width
-    kind = _ENCODERS[recipe.kind]
-    horizon = {"horizon": task.horizon} if issubclass(kind, parts.Concatenation) else {}
-    encoder = kind(*sizes, **horizon, rngs=rngs, style=_style(published))
+    def encoder_for(features: int, steps: int) -> parts.Encoder:
+        kind, sizes = _ENCODERS[recipe.kind], (features, recipe.hidden, recipe.width)
+        horizon = {"horizon": steps} if issubclass(kind, parts.Concatenation) else {}
+        return kind(*sizes, **horizon, rngs=rngs, style=_style(published))
+
+    if task.pools_stages:  # with no anchors, since their moves depend on the order
+        inner = encoder_for(Stagewise.features(recipe.width), len(task.stages))
+        sizes = Reader.features(task), 2 * recipe.hidden, recipe.width
+        return Reader(task, Stagewise(inner, task.stages, *sizes, rngs=rngs))
+    encoder = encoder_for(Reader.features(task, not published, recipe.anchors), task.horizon)
     anchors = None
     if recipe.anchors:
         anchors = parts.Anchors(task.design_space, recipe.anchors, encoder.width, rngs=rngs)

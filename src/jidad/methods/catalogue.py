@@ -25,10 +25,13 @@ from jidad.methods.variational import VariationalPolicy
 from jidad.networks import EqualIntervalPolicy, Networks, Policy, RandomPolicy, Reader, StaticPolicy
 from jidad.networks.bundle import Head
 from jidad.networks.predictor import Predictor
+from jidad.problem.costs import checked_spend
 from jidad.problem.model import BaseModel
-from jidad.problem.needs import Use
+from jidad.problem.needs import Use, offered
 from jidad.problem.origins import origin_of
 from jidad.problem.problem import Problem
+from jidad.problem.purses import require_enough
+from jidad.problem.stages import Wanted, stage_sizes
 from jidad.problem.targets import Whole
 from jidad.problem.task import Task
 
@@ -77,7 +80,10 @@ METHODS = {
         ("none",),
         adapts=True,
         trains_policy=False,
-        needs=("likelihood", "density", "independent steps", "gradient", "all of theta"),
+        needs=(
+            *("likelihood", "density", "independent steps", "gradient", "all of theta"),
+            *("single steps", "fixed length"),
+        ),
         online=Recipe(batch=64, learning_rate=0.1, starts=3),
     ),
     "greedy": Method(
@@ -95,6 +101,7 @@ def use_of(method: str, bound: str, bound_needs: tuple[str, ...]) -> Use:
     """Training by a method with a bound. A bound that reads the model is about all of theta."""
     asks = tuple(need for need in bound_needs if need not in NETWORKS)
     needs = METHODS[method].needs + asks + ("all of theta",) * bool(asks)
+    needs += ("fixed length",) * ("likelihood" in asks)
     who = f"Bound {bound!r}" if asks and len(METHODS[method].bounds) > 1 else f"Method {method!r}"
     return Use(who, needs, "Method 'idad' with its default bound works on any model.")
 
@@ -105,6 +112,7 @@ class Settings:
 
     Attributes:
         own_needs: what a user's own bound needs; empty for a built-in one.
+        stages: the size of each; empty for one step at a time.
     """
 
     horizon: int
@@ -113,6 +121,8 @@ class Settings:
     recipe: Recipe
     seed: int
     own_needs: tuple[str, ...] = ()
+    stages: tuple[int, ...] = ()
+    spend: float | None = None
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -132,6 +142,8 @@ def choose(
     recipe: str | Recipe,
     seed: int,
     ample: bool = False,
+    stages: Wanted = None,
+    spend: float | None = None,
 ) -> Settings:
     """Fills in the defaults, for a budget that is `ample` or not, and refuses what cannot work."""
     require_count("horizon", horizon)
@@ -143,9 +155,13 @@ def choose(
         require_choice("recipe", recipe, ("fast", "paper"))
     published = recipe.as_published if isinstance(recipe, Recipe) else recipe == "paper"
     name, own_needs = _choose_bound(method, bound, published)
-    settings = Settings(int(horizon), method, name, Recipe(), int(seed), own_needs)
+    sizes, spend = stage_sizes(horizon, stages), _checked_spend(model, spend)
+    settings = Settings(int(horizon), method, name, Recipe(), int(seed), own_needs, sizes, spend)
+    if published and (sizes or spend):
+        raise JidadError("The paper's recipe has no stages and no spend. Use recipe 'fast'.")
     if settings.use.needs:  # asking may trace the model, whose faults the trial run explains better
-        settings.use.require(model.offers)
+        plain = offered({"single steps": not sizes, "fixed length": spend is None})
+        settings.use.require(model.offers & plain)
     model.design_space.require_room(horizon)
     if recipe == "paper" and method == "greedy":
         raise JidadError("The paper has no recipe for method 'greedy'. Use recipe 'fast'.")
@@ -153,7 +169,7 @@ def choose(
         origin = origin_of(model)
         recipe = paper_recipe(origin.name if origin else None, method, name)
     elif not isinstance(recipe, Recipe):
-        recipe = _fast_recipe(model, method, horizon, ample)
+        recipe = _fast_recipe(model, settings, ample)
     if recipe.head_start and METHODS[method].policy is _adaptive and not recipe.critic_encoder:
         raise JidadError("A head start needs a critic with its own encoder; set critic_encoder.")
     return dataclasses.replace(settings, recipe=recipe)
@@ -181,10 +197,23 @@ def _choose_bound(
     raise JidadError(f"Method {method!r} has its own bound. Leave bound out, or use 'idad'.")
 
 
-def _fast_recipe(model: BaseModel, method: str, horizon: int, wide: bool) -> Recipe:
-    if online := METHODS[method].online:
+def _checked_spend(model: BaseModel, spend: Any) -> float | None:
+    if spend is not None and model.cost is None:
+        raise JidadError(
+            "spend needs to know what a step costs. Give the model a cost, such as "
+            "cost=jidad.Cost(each=30.0, per_unit={'wait': 1.0})."
+        )
+    return None if spend is None else checked_spend(spend)
+
+
+def _fast_recipe(model: BaseModel, settings: Settings, wide: bool) -> Recipe:
+    if online := METHODS[method := settings.method].online:
         return online
-    recipe = fast_recipe(model, horizon, wide=wide)
+    recipe = fast_recipe(model, horizon := settings.horizon, wide=wide)
+    if settings.spend:  # what a step costs is felt only at the end
+        recipe = recipe.replace(foresight=1.0)
+    elif settings.stages:  # the discount is for each stage
+        recipe = recipe.replace(foresight=recipe.foresight ** (len(settings.stages) / horizon))
     # A policy that is fixed leaves only a posterior to learn.
     return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)
 
@@ -225,7 +254,9 @@ def build_networks(
 
 def ready_for(problem: Problem, settings: Settings) -> Problem:
     """The problem as these settings train on it. They are refused if it lacks what they need."""
-    settings.use.require(problem.offers)
-    recipe = settings.recipe
+    recipe, stateful = settings.recipe, "independent steps" not in problem.offers
+    task = problem.task.arranged(settings.stages, settings.spend, stateful)
+    settings.use.require(problem.replace(task=task).offers)
+    require_enough(task)
     loses = recipe.detours > 0 and not (recipe.as_published or METHODS[settings.method].online)
-    return problem.replace(task=dataclasses.replace(problem.task, marks_lost=loses))
+    return problem.replace(task=dataclasses.replace(task, marks_lost=loses))

@@ -63,7 +63,8 @@ class Rows:
     ) -> Experimenter:
         """A batch of experimenters, with each row's departures from the key of its trajectory."""
         space, horizon = task.design_space, task.horizon
-        table = habits(horizon, len(task.design_columns), len(task.outcome_columns))
+        sets = task.stage_sizes if task.pools_stages else ()
+        table = habits(horizon, len(task.design_columns), len(task.outcome_columns), sets)
         # A key's own bits are random, and independent of whatever is drawn from it.
         rows = jax.random.key_data(keys)[:, 0] % len(table.shares)
         shares, detours, lost = (jnp.asarray(part.copy())[rows] for part in table)

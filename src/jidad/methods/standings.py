@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from jidad.beliefs.policy import BeliefPolicy
+from jidad.beliefs.policy import belief_policy
 from jidad.beliefs.search import Search
 from jidad.emulation.likelihood import Likelihood
 from jidad.networks import Networks, Policy, RandomPolicy
@@ -86,5 +86,5 @@ def policy_of(
 ) -> Policy:
     """An entrant's policy. Only the network's needs `networks`."""
     if entrant == "belief":
-        return BeliefPolicy(likelihood, search(likelihood.task))
+        return belief_policy(likelihood, search(likelihood.task))
     return networks.policy if networks and entrant == "network" else RandomPolicy(likelihood.task)

@@ -7,12 +7,13 @@ from jaxtyping import Array, PRNGKeyArray
 from jidad.errors import require_count
 from jidad.models.catalogue import built_in
 from jidad.models.distributions import require_distrax
+from jidad.problem.costs import Cost
 from jidad.problem.model import Model
 from jidad.problem.spaces import Box
 
 
 @built_in("ramsey", horizon=125)
-def ramsey(coherence: int = 100) -> Model:
+def ramsey(coherence: int = 100, overhead: int = 0) -> Model:
     """A qubit that precesses at an unknown frequency, and slowly forgets its phase.
 
     Theta is the `frequency`, which is uniform from 0 to 1 radian per unit of time. A design is a
@@ -22,12 +23,14 @@ def ramsey(coherence: int = 100) -> Model:
 
     Args:
         coherence: the time T2, in which the fringes fade by a factor of e.
+        overhead: the time that a shot takes beside its wait. The two together are its cost.
 
     Example:
         >>> jidad.models.ramsey(coherence=10).design_names
         ['wait']
     """
     require_count("coherence", coherence)
+    require_count("overhead", overhead, least=0)
 
     def fringe(frequency: Array, wait: Array) -> Array:
         return jnp.exp(-wait / coherence) * jnp.cos(frequency * wait)
@@ -46,4 +49,5 @@ def ramsey(coherence: int = 100) -> Model:
         theta_names=["frequency"],
         design_names=["wait"],
         outcome_names=["unchanged"],
+        cost=Cost(each=overhead, per_unit={"wait": 1.0}),
     )

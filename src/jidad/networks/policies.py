@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Policy(nnx.Module, abc.ABC):
-    """A policy for one experiment, as three pure functions of a `Memory`.
+    """A policy for one experiment, as pure functions of a `Memory`.
 
     Attributes:
         task: the shapes and scales of the model that it is for.
@@ -72,6 +73,10 @@ class Policy(nnx.Module, abc.ABC):
         """The memory after an outcome. `design` is the one used, which may not be the one asked."""
         return memory.after(design, memory.state)
 
+    def expect(self, memory: Memory, design: Array) -> Memory:
+        """The memory after a design whose outcome will be seen only when its stage is over."""
+        return memory.after(design, memory.state)._replace(anchors=memory.anchors)
+
 
 class RandomPolicy(Policy):
     """Designs drawn at random from the design space.
@@ -94,7 +99,7 @@ class RandomPolicy(Policy):
 
 
 class EqualIntervalPolicy(RandomPolicy):
-    """Evenly spaced designs.
+    """Evenly spaced designs. Stages whose order does not matter each span the whole range.
 
     Args:
         task: one whose designs are single numbers between two ends.
@@ -104,7 +109,9 @@ class EqualIntervalPolicy(RandomPolicy):
     """
 
     def start(self, key: PRNGKeyArray) -> Memory:
-        designs = self.task.design_space.equal_intervals(self.task.horizon)
+        task = self.task
+        sizes = task.stage_sizes if task.pools_stages else [task.horizon]
+        designs = np.concatenate([task.design_space.equal_intervals(size) for size in sizes])
         return Memory.empty(self.task, jnp.asarray(designs, float))
 
 

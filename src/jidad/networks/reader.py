@@ -11,8 +11,12 @@ from jaxtyping import Array, PyTree
 from jidad.networks.anchors import Anchors, Positions, bearings
 from jidad.networks.encoders import Encoder, Pair, Summary
 from jidad.problem.history import History, Theta
+from jidad.problem.purses import Purse
 from jidad.problem.spaces import Past, remember
 from jidad.problem.task import Task
+from jidad.runtime.trees import where
+
+_BUDGET_WIDTH = 2  # numbers in a summary, for what is left to spend
 
 
 class Memory(NamedTuple):
@@ -28,15 +32,18 @@ class Memory(NamedTuple):
     state: PyTree
     anchors: Positions | None = None
     known: Array | None = None  # the parameters that were seen at the start, as z
+    purse: Purse | None = None  # what has been spent, if there is a budget
 
     @staticmethod
     def empty(task: Task, state: PyTree = None) -> "Memory":
         known = jnp.zeros(task.known.size, jnp.float32) if task.known else None
         past = task.design_space.origin(task.horizon)
-        return Memory(jnp.zeros((), jnp.int32), past, state, None, known)
+        purse = None if task.spend is None else Purse.full(task)
+        return Memory(jnp.zeros((), jnp.int32), past, state, None, known, purse)
 
     def after(self, design: Array, state: PyTree) -> "Memory":
-        return Memory(self.step + 1, remember(self.previous, design), state, None, self.known)
+        past, purse = remember(self.previous, design), self.purse and self.purse.after(design)
+        return Memory(self.step + 1, past, state, None, self.known, purse)
 
 
 class Reader(nnx.Module):
@@ -70,7 +77,8 @@ class Reader(nnx.Module):
     @property
     def width(self) -> int:
         """The size of a summary."""
-        return self.encoder.width + _known_width(self.task) + self.anchored
+        budget = 0 if self.task.spend is None else _BUDGET_WIDTH
+        return self.encoder.width + _known_width(self.task) + budget + self.anchored
 
     @staticmethod
     def features(task: Task, scaled: bool = True, anchors: int = 0) -> int:
@@ -87,6 +95,15 @@ class Reader(nnx.Module):
         return memory._replace(anchors=self.anchors.initial[...]) if self.anchors else memory
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
+        later = self._read(memory, design, outcome)
+        if memory.purse is None:
+            return later
+        # A simulated experiment has further rows after its budget is spent, which do not count.
+        counts, was = memory.purse.is_open(memory.previous), (memory.state, memory.anchors)
+        state, anchors = where(counts, (later.state, later.anchors), was)
+        return later._replace(state=state, anchors=anchors)
+
+    def _read(self, memory: Memory, design: Array, outcome: Array) -> Memory:
         pair = _pair(self.task, self.scaled, memory, design, outcome)
         if self.anchors is None or memory.anchors is None:
             return memory.after(design, self.encoder.update(memory.state, pair))
@@ -98,6 +115,9 @@ class Reader(nnx.Module):
     def summarise(self, memory: Memory, *, in_step: bool = False) -> Summary:
         summarise = self.encoder.summarise_in_step if in_step else self.encoder.summarise
         summary = _with_known(self.task, memory, summarise(memory.state))
+        if memory.purse is not None:
+            left = memory.purse.share_left.astype(jnp.float32)
+            summary = jnp.hstack([summary, 3 * left - 1.5, jnp.log(left + 0.01) / 2 + 1])
         return summary if memory.anchors is None else jnp.append(summary, memory.anchors)
 
     def read(self, history: History, known: Theta = None) -> tuple[Memory, Memory]:
@@ -121,7 +141,10 @@ def known_in(task: Task, memory: Memory) -> Theta:
 
 def _pair(task: Task, scaled: bool, memory: Memory, design: Array, outcome: Array) -> Pair:
     if scaled:
-        return _with_known(task, memory, task.features(design, memory.previous, outcome))
+        pair = task.features(design, memory.previous, outcome)
+        if task.in_order and task.shared:  # whether the stage's parameters have just changed
+            pair = jnp.append(pair, jnp.asarray(task.stages.place == 0)[memory.step])
+        return _with_known(task, memory, pair)
     bare = jnp.append(_free(task, design, memory.previous), outcome.astype(jnp.float32))
     return _with_known(task, memory, bare)
 

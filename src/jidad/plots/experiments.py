@@ -26,7 +26,9 @@ from jidad.problem.columns import Column
 from jidad.problem.history import History, Theta, with_known
 from jidad.problem.model import BaseModel, JaxModel
 from jidad.problem.outcomes import limit_arrays
+from jidad.problem.purses import lengths
 from jidad.problem.spaces import Choice, IncreasingTimes, Integers
+from jidad.problem.stages import Stages, by_stage, in_stage
 from jidad.problem.task import Task
 from jidad.runs import actions
 from jidad.runs.exporting import PathLike
@@ -35,6 +37,7 @@ from jidad.runtime.compiling import jit
 
 _POINTS = 200  # along a response curve
 _FEW = 16  # designs, between which a line would suggest others
+_STAGE_STYLES = [("o", COLOURS[1]), ("s", COLOURS[2]), ("D", COLOURS[4]), ("P", "white")]
 
 
 def search(theta: Theta, history: History, ax: Axes | None = None) -> Axes:
@@ -112,6 +115,7 @@ def designs(
     for index, theta in enumerate(given):
         history = problem.simulator.experiment(keys[index], run.policy, theta)
         table = np.hstack([np.reshape(rows, (run.horizon, -1)) for rows in history]).astype(float)
+        table = table[: lengths(task, history.designs[None])[0]]
         # Side by side, experiments that chose one label do not hide each other.
         shift = (index - (len(given) - 1) / 2) * 0.4 / len(given)
         shift *= bool((*task.design_columns, *task.outcome_columns)[across].labels)
@@ -144,8 +148,9 @@ def predictive(
     """The data, over what the model would give for the same designs with theta from the posterior.
 
     Readings that often lie outside the 90% ranges suggest that the model does not fit. They are
-    drawn against the design if that is one number and never repeats, and otherwise against the
-    step. A stateful model's hidden state is simulated afresh, and not inferred from the data.
+    drawn against the design if that is one number, and either never repeats or belongs to a stage.
+    Otherwise they are drawn against the step. A stateful model's hidden state is simulated afresh,
+    and not inferred from the data.
 
     Args:
         run: has its model.
@@ -174,13 +179,14 @@ def predictive(
     predicted = simulator.replay(noise_key, task, thetas, used)
     predicted = np.asarray(predicted, float).reshape(draws, count, -1)
     seen, columns = seen.astype(float).reshape(count, -1), task.outcome_columns
-    by_design = used.size == count == len(np.unique(used))
+    by_design = used.size == count and (task.pools_stages or count == len(np.unique(used)))
+    stages = task.stages.index[:count] if task.stage_sizes else np.zeros(count, int)
     x = used.ravel() if by_design else np.arange(1, count + 1)
     own = axes is None
     axes = [own_axes(None)] if own and len(columns) == 1 else own_panels(len(columns), axes)
     for index, (ax, column) in enumerate(zip(axes, columns, strict=True)):
         _draw_predictions(ax, x, predicted[..., index], column)
-        _draw_readings(ax, x, seen[:, index], column)
+        _draw_readings(ax, x, seen[:, index], column, stages)
         _name_column(ax.yaxis, task, len(task.design_columns) + index)
         if by_design:
             _name_column(ax.xaxis, task, 0)
@@ -203,7 +209,9 @@ def _draw_predictions(ax: Axes, x: np.ndarray, predicted: np.ndarray, column: Co
     ax.vlines(x, inner[0], inner[1], COLOURS[0], lw=7, label="Predicted 50%")
 
 
-def _draw_readings(ax: Axes, x: np.ndarray, seen: np.ndarray, column: Column) -> None:
+def _draw_readings(
+    ax: Axes, x: np.ndarray, seen: np.ndarray, column: Column, stages: np.ndarray
+) -> None:
     # A limit has been through 32 bits on its way here.
     low, high = (end.astype(np.float32) for end in limit_arrays([column]))
     below, above, lost = (
@@ -211,14 +219,18 @@ def _draw_readings(ax: Axes, x: np.ndarray, seen: np.ndarray, column: Column) ->
         seen.astype(np.float32) >= high,
         np.isnan(seen),
     )
-    kinds = {
-        "Measured": ("o", ~(below | above | lost)),
-        "Below the limit": ("v", below),
-        "Above the limit": ("^", above),
+    measured = ~(below | above | lost)
+    kinds = {"Measured": ("o", COLOURS[1], measured)}
+    if 0 < stages[-1] < len(_STAGE_STYLES):
+        styles = enumerate(_STAGE_STYLES)
+        kinds = {f"Stage {i + 1}": (*style, measured & (stages == i)) for i, style in styles}
+    kinds |= {
+        "Below the limit": ("v", COLOURS[1], below),
+        "Above the limit": ("^", COLOURS[1], above),
     }
-    for label, (marker, chosen) in kinds.items():
+    for label, (marker, tint, chosen) in kinds.items():
         if chosen.any():
-            ax.plot(x[chosen], seen[chosen], marker, color=COLOURS[1], mec="black", label=label)
+            ax.plot(x[chosen], seen[chosen], marker, color=tint, mec="black", label=label)
     for limit in column.limits:
         if limit is not None:
             ax.axhline(limit, color="0.6", ls=":", lw=1, zorder=0)
@@ -296,13 +308,16 @@ def _responses(
     """For each key, the outcomes of an experiment that visits every design of the grid."""
 
     def response(key: PRNGKeyArray) -> Array:
+        fresh = by_stage(jax.random.fold_in(key, 2**30), model, theta, Stages.of(1))
+        own = in_stage(fresh, model.per_stage, 0)
+
         def advance(state: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, Array]:
             # Where steps are independent, sharing their noise makes the quantiles smooth.
             step_key = jax.random.fold_in(key, inputs[0]) if model.stateful else key
-            outcome, state = model.advance(step_key, theta, inputs[1], state)
+            outcome, state = model.advance(step_key, own, inputs[1], state)
             return state, outcome
 
-        start = model.reset(jax.random.fold_in(key, len(grid)), theta)
+        start = model.reset(jax.random.fold_in(key, len(grid)), own)
         return jax.lax.scan(advance, start, (jnp.arange(len(grid)), grid))[1]
 
     return jax.vmap(response)(keys)

@@ -14,11 +14,12 @@ from jidad.analysis.marginals import Marginal
 from jidad.errors import JidadError, require_count, warn
 from jidad.plots.canvas import COLOURS, MARKERS, colour, name_axis, own_axes, own_panels, plain
 from jidad.problem.columns import Column
+from jidad.problem.costs import checked_spend
 from jidad.runs import actions
 from jidad.runs.run import Run
 
 _MOST_LENGTHS = 6  # each costs an evaluation
-_DRAWS = {"network": 2000, "prior": 20_000}
+_DRAWS = {"network": 2000, "prior": 20_000, "belief": 2000}
 
 
 def training(runs: Run | Mapping[str, Run], ax: Axes | None = None) -> Axes:
@@ -71,11 +72,14 @@ def steps(
     axes: Sequence[Axes] | None = None,
     *,
     at: Sequence[int] | None = None,
+    spend: Sequence[float] | None = None,
     experiments: int = 100,
     seed: int = 0,
     **options: Any,
 ) -> Sequence[Axes]:
     """What stopping early would give: information and posterior spread against the steps taken.
+
+    For a run with a `spend`, they are drawn against the cost instead, unless `at` is given.
 
     The spread is the median over simulated experiments of the posterior's standard deviation, as a
     share of that before any outcome. For a discrete parameter, the root of the chance that two
@@ -85,6 +89,7 @@ def steps(
         run: has its model.
         axes: two, for the information and for the spread; by default new ones.
         at: the numbers of steps to show; by default up to six, which end at the horizon.
+        spend: the costs to show, in place of numbers of steps.
         experiments: how many to simulate for the spread.
         seed: the source of the simulations' noise.
         **options: for `Run.evaluate`, such as `histories`.
@@ -95,14 +100,10 @@ def steps(
     """
     problem = run._contents.problem_for(actions.DRAW)
     require_count("experiments", experiments)
-    if at is None:
-        at = np.linspace(1, run.horizon, _MOST_LENGTHS).round().astype(int).tolist()
-    for length in at:
-        require_count("each of at", length)
-    if not (lengths := sorted(set(at))) or lengths[-1] > run.horizon:
-        raise JidadError(f"at must list numbers of steps from 1 to {run.horizon}; got {at}.")
-    how = Inference.best(problem, run.networks, run.bound, correct=True)
-    if how.weight != "likelihood" and not run.recipe.partial:
+    stops, standings = _stops(run, at, spend), run._contents.record.standings
+    by_belief = bool(standings and standings.prefers_likelihood(False, False))
+    how = Inference.best(problem, run.networks, run.bound, True, by_belief)
+    if how.weight not in ("likelihood", "learnt") and not run.recipe.partial:
         warn(
             f"Recipe {run.recipe.name!r} trains on whole histories only, so the spreads before "
             "the last step may be wrong. Use recipe 'fast' for posteriors along the way."
@@ -111,12 +112,13 @@ def steps(
         axes = own_panels(2, None)
         axes[0].figure.set_size_inches(8.5, 3.4)  # type: ignore[union-attr]
     left, right = own_panels(2, axes)
-    _draw_gains(left, {k: run.evaluate(steps=k, seed=seed, **options) for k in lengths})
+    _draw_gains(left, {x: run.evaluate(seed=seed, **stop, **options) for x, stop in stops.items()})
 
-    spreads: dict[str, dict[int, list[float]]] = {}
+    spreads: dict[str, dict[float, list[float]]] = {}
     given = jax.random.key(seed), how, run.networks, experiments
-    for length in [0, *lengths]:
-        for truths, marginals in simulated_posteriors(*given, length, _DRAWS[how.proposal]):
+    for length, stop in {0: {"steps": 0}, **stops}.items():
+        sizes = stop.get("steps", run.horizon), _DRAWS[how.proposal], None, stop.get("spend")
+        for truths, marginals in simulated_posteriors(*given, *sizes):
             for name, marginal in marginals.items():
                 if not np.isnan(truths.get(name, 0)):
                     spreads.setdefault(name, {}).setdefault(length, []).append(_spread(marginal))
@@ -134,12 +136,33 @@ def steps(
         loc="upper left",
         bbox_to_anchor=(1, 1),
     )
+    counted = all("steps" in stop for stop in stops.values())
     for ax in (left, right):
-        name_axis(ax.xaxis, Column("Steps"), whole=True)
+        name_axis(ax.xaxis, Column("Steps" if counted else "Cost"), whole=counted)
     return axes
 
 
-def _draw_gains(ax: Axes, estimates: Mapping[int, Estimate]) -> None:
+def _stops(
+    run: Run, at: Sequence[int] | None, spend: Sequence[float] | None
+) -> dict[float, dict[str, Any]]:
+    """For each place along the axis, what `evaluate` is told."""
+    if at is not None and spend is not None:
+        raise JidadError("Give at, for numbers of steps, or spend, for costs; but not both.")
+    if at is spend is None and run.spend:
+        spend = np.linspace(0, run.spend, _MOST_LENGTHS + 1)[1:].tolist()
+    if spend is not None and len(spend):
+        return {cost: {"spend": cost} for cost in sorted(set(map(checked_spend, spend)))}
+    if at is None:
+        ends = np.cumsum(run.stages)
+        at = ends[np.linspace(0, len(ends) - 1, _MOST_LENGTHS).round().astype(int)].tolist()
+    for length in at:
+        require_count("each of at", length)
+    if not (lengths := sorted(set(at))) or lengths[-1] > run.horizon:
+        raise JidadError(f"at must list numbers of steps from 1 to {run.horizon}; got {at}.")
+    return {length: {"steps": length} for length in lengths}
+
+
+def _draw_gains(ax: Axes, estimates: Mapping[float, Estimate]) -> None:
     lowers = [0, *(estimate.lower for estimate in estimates.values())]
     errors = [0, *(2 * estimate.lower_se for estimate in estimates.values())]
     ax.errorbar(

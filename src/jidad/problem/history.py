@@ -24,7 +24,11 @@ class History(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Simulated experiments, and which of the model's subsets each is in."""
+    """Simulated experiments, and which of the model's subsets each is in.
+
+    Any `per_stage` entries of theta have an axis of stages. With a spend, `purses.lengths` says how
+    many steps of each history count.
+    """
 
     theta: Theta
     history: History

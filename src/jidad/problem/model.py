@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jidad.errors import ModelError
 from jidad.problem import censoring, outcomes
 from jidad.problem.columns import Column
+from jidad.problem.costs import Cost, Prices, prices_of
 from jidad.problem.history import History, Theta
 from jidad.problem.needs import Offers, offered
 from jidad.problem.priors import Prior, as_prior
@@ -43,6 +44,8 @@ class BaseModel(abc.ABC):
     labels: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     known: Sequence[str] = ()
     limits: outcomes.Limits = dataclasses.field(default_factory=dict)
+    per_stage: Sequence[str] = ()
+    cost: Cost | None = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -53,11 +56,18 @@ class BaseModel(abc.ABC):
         if not isinstance(self.design_space, DesignSpace):
             raise ModelError(
                 f"design_space is a {type(self.design_space).__name__}. Give jidad.Box(low, "
-                "high), Unbounded, IncreasingTimes, Choice or Integers, or a dict of them."
+                "high), Unbounded, IncreasingTimes, Choice, Integers or Shares, or a dict of them."
             )
-        known = (self.known,) if isinstance(self.known, str) else tuple(self.known or ())
-        object.__setattr__(self, "known", known)
         stated = vars(self)
+        for role in ("known", "per_stage"):
+            names = stated[role] or ()
+            object.__setattr__(self, role, (names,) if isinstance(names, str) else tuple(names))
+        if both := sorted(set(self.known) & set(self.per_stage)):
+            raise ModelError(f"{both} cannot be both known and per_stage. Leave it out of one.")
+        if self.cost is not None:
+            if not isinstance(self.cost, Cost):
+                raise ModelError(f"cost must be a jidad.Cost; got a {type(self.cost).__name__}.")
+            self.prices  # noqa: B018 (names that the design lacks are refused now)
         for name in ("units", "labels", "limits"):
             if not isinstance(stated[name], Mapping):
                 if stated[name]:
@@ -74,6 +84,11 @@ class BaseModel(abc.ABC):
         return as_prior(self.prior)
 
     @property
+    def prices(self) -> Prices:
+        space = self.design_space
+        return prices_of(self.cost, space, space.columns(self.design_names, {}))
+
+    @property
     @abc.abstractmethod
     def stateful(self) -> bool:
         """Whether an outcome may depend on the steps before it."""
@@ -86,11 +101,11 @@ class BaseModel(abc.ABC):
     @property
     def offers(self) -> Offers:
         """All that it may offer, by its own account. A trial run can take some of that back."""
-        prior = self.distribution
+        prior, apart = self.distribution, self.known or self.per_stage
         return offered(
             {
-                "likelihood": self.log_likelihood,
-                "density": prior.has_density and (not self.known or prior.parts),
+                "likelihood": self.log_likelihood and not self.per_stage,
+                "density": prior.has_density and (not apart or prior.parts),
                 "independent steps": not self.stateful,
                 "order": self.design_space.ordered,
             }
@@ -110,11 +125,11 @@ class BaseModel(abc.ABC):
         return {name: theta[name] for name in self.known}
 
     def log_prior(self, theta: Theta) -> Array:
-        """The log density of the entries that are not known."""
-        if not self.known:
+        """The log density of the entries that are to be learnt."""
+        if not (apart := {*self.known, *self.per_stage}):
             return self.distribution.log_prob(theta)
         parts = (self.distribution.parts or {}).items()
-        return jnp.asarray(sum(p.log_prob(theta[n]) for n, p in parts if n not in self.known))
+        return jnp.asarray(sum(p.log_prob(theta[n]) for n, p in parts if n not in apart))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -205,8 +220,8 @@ class Model(JaxModel):
             reading above a limit, or below it. It is quicker than integrating the likelihood.
         prior: a distribution from distrax, NumPyro or SciPy; a dict of them; or a function
             `key -> theta`.
-        design_space: a `Box`, `Unbounded`, `IncreasingTimes`, `Choice` or `Integers`; or a dict
-            of them, for designs that are dicts.
+        design_space: a `Box`, `Unbounded`, `IncreasingTimes`, `Choice`, `Integers` or `Shares`; or
+            a dict of them, for designs that are dicts.
         support: where theta lies, if the prior does not show it: an `Interval`, `Simplex` or
             `Angle`, or a dict of them for a dict of parameters.
         interchangeable: whether entries along theta's first axis, such as sources, can swap
@@ -219,6 +234,9 @@ class Model(JaxModel):
         known: entries of theta that are seen before the first design, such as a weight.
         limits: for any outcome, the `(lower, upper)` ends beyond which a reading is censored.
             Either may be `None`.
+        per_stage: entries of theta that are drawn afresh for each stage, such as a plate's offset.
+            They must be independent of the rest, and posteriors integrate them out.
+        cost: a `Cost`, which says what each step takes out of a run's `spend`.
         fine_simulate: a more exact `simulate` for evaluation. It needs no gradient.
         subsets: kinds of experiment to evaluate apart, by name, each a function
             `(key, theta, final_state) -> bool`.
@@ -286,7 +304,7 @@ class StatefulModel(JaxModel):
         log_likelihood: optionally, `(history, theta) -> scalar`, for a history of any length.
         prior: as for `Model`; and so are `design_space`, `support`, `interchangeable`,
             `theta_names`, `design_names`, `outcome_names`, `units`, `labels`, `known`, `limits`,
-            `fine_simulate` and `subsets`.
+            `per_stage`, `cost`, `fine_simulate` and `subsets`.
 
     Example:
         >>> def simulate(key, growth, harvest, stock):

@@ -18,10 +18,12 @@ LACKS = {
     "history alone. Use the run that it came from.",
     "weights alone": "needs a policy that is weights alone, and this one searches for each design "
     "with the model. It has no network to export, and is too slow to fit a critic to.",
+    "single steps": "chooses one design at a time, and cannot take stages.",
+    "fixed length": "needs experiments that all have one length, and cannot take a spend.",
     "model": "needs its model back, since a saved run holds no code. Use "
     "jidad.load(path, model=...), or --model file.py:name.",
     "likelihood": "needs a likelihood, and this model has none that can be used. Give the model a "
-    "log_likelihood.",
+    "log_likelihood; with per_stage parameters, none is used.",
     "density": "needs the prior's density, and this prior is only a sampler, or its density cannot "
     "be used. Give a distribution as the prior.",
     "independent steps": "needs experiments that are independent given theta, and this model is "

@@ -39,7 +39,9 @@ class Problem:
     @functools.cached_property
     def offers(self) -> Offers:
         model = self._simulator.model if self._simulator else None
-        return self.trusted & self.task.offers & self.target.offers(model, self.task.coordinates)
+        offers = self.trusted & self.task.offers & self.target.offers(model, self.task.coordinates)
+        # A likelihood of a whole history cannot leave out the steps that were not afforded.
+        return offers if offers & {"independent steps", "fixed length"} else offers - {"likelihood"}
 
     @property
     def simulator(self) -> Simulator:

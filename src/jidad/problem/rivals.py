@@ -105,6 +105,7 @@ def _require_agreement(each: Sequence[Rival]) -> None:
             "design names": [column.name for column in columns],
             "known parameters": {name: rival.shapes[name] for name in sorted(model.known)},
             "names of known parameters": [rival.columns[name] for name in sorted(model.known)],
+            "cost": model.prices,
             **_outcome_outline(model),
             "units": rival.shared(model.units),
             "labels": {name: list(words) for name, words in rival.shared(model.labels).items()},
@@ -150,12 +151,13 @@ def _shared_fields(prior: RivalPrior) -> dict[str, Any]:
             f"are. The summaries of {[rival.name for rival in swapping[1:]]} will not put theirs "
             "in order; sort their draws yourself."
         )
-    shared = ("design_space", "design_names", "outcome_names", "known", "limits")
+    shared = ("design_space", "design_names", "outcome_names", "known", "limits", "cost")
     return (
         fields
         | {name: getattr(first, name) for name in shared}
         | {
             "prior": prior,
+            "per_stage": [r.own[name] for r in prior.rivals for name in r.model.per_stage],
             "interchangeable": swapping[0].interchangeable if swapping else False,
             "theta_names": [name for entry in sorted(columns) for name in columns[entry]],
         }

@@ -22,10 +22,19 @@ class Habits(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def habits(horizon: int, design_size: int, outcome_size: int) -> Habits:
+def habits(
+    horizon: int, design_size: int, outcome_size: int, stages: tuple[int, ...] = ()
+) -> Habits:
+    """With the sizes of `stages`, most schedules have a series for each, as plates do."""
     rng = np.random.default_rng(0)
     rows = int(np.clip(_MOST_NUMBERS // (horizon * (design_size + outcome_size)), 64, _MOST_ROWS))
     shares = _schedules(rng, rows, horizon, design_size).astype(np.float32)
+    if stages:
+        kind, usual = rng.random((rows, 1, 1)), shares
+        same = {size: _schedules(rng, rows, size, design_size) for size in sorted(set(stages))}
+        repeated = np.hstack([same[size] for size in stages])
+        varied = np.hstack([_schedules(rng, rows, size, design_size) for size in stages])
+        shares = np.select([kind < 0.4, kind < 0.8], [repeated, varied], usual).astype(np.float32)
     return Habits(shares, _detours(rng, rows, horizon), _losses(rng, rows, horizon, outcome_size))
 
 

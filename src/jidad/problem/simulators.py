@@ -1,6 +1,6 @@
 """The two faces of whatever makes outcomes: one inside compiled programs, and one outside them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -25,6 +25,9 @@ class Environment(Hashable, Protocol):
 
     @property
     def design_space(self) -> DesignSpace: ...
+
+    @property
+    def per_stage(self) -> Sequence[str]: ...
 
     def sample_theta(self, key: PRNGKeyArray) -> Theta: ...
 

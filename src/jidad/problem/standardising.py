@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,18 +20,31 @@ from jidad.runtime.compiling import jit
 _HEAVY = 12.0  # tails are heavy if some draw is this many robust standard deviations out
 
 
-def fit_coordinates(model: BaseModel, draws: Theta) -> tuple[Coordinates, Coordinates | None]:
-    """The coordinates of the unknown parameters, and of the known ones, from the prior's draws."""
+class Parts(NamedTuple):
+    """The coordinates of the parameters to be learnt, and of the other two kinds."""
+
+    unknown: Coordinates
+    known: Coordinates | None
+    per_stage: Coordinates | None
+
+
+def fit_coordinates(model: BaseModel, draws: Theta) -> Parts:
+    """The coordinates that these draws of the prior show."""
     arrays = dict(draws) if isinstance(draws, Mapping) else {None: draws}
-    for role, names in {"support": model.support, "known": dict.fromkeys(model.known)}.items():
+    apart = {"known": dict.fromkeys(model.known), "per_stage": dict.fromkeys(model.per_stage)}
+    for role, names in {"support": model.support, **apart}.items():
         if isinstance(names, Mapping) and (strange := set(names) - set(arrays)):
             has = "is one array, and not a dict" if None in arrays else f"has only {list(arrays)}"
             raise ModelError(f"{role} mentions {list(strange)}, but theta {has}.")
     fixed = model.distribution.constants
-    if both := fixed & set(model.known):
-        raise ModelError(f"{sorted(both)} is a constant, so leave it out of known.")
-    if not (unknown := {n: a for n, a in arrays.items() if n not in {*model.known, *fixed}}):
-        raise ModelError("Every parameter is known or constant, so there is nothing to learn.")
+    for role, names in apart.items():
+        if both := fixed & set(names):
+            raise ModelError(f"{sorted(both)} is a constant, so leave it out of {role}.")
+    others = {*model.known, *model.per_stage, *fixed}
+    if not (unknown := {name: array for name, array in arrays.items() if name not in others}):
+        raise ModelError(
+            "Every parameter is known, constant or per_stage, so there is nothing to learn."
+        )
     swapped = _interchangeable(model, unknown)
     blocks = [
         Block(name, array.shape[1:], *_settled_support(model, name, array), name in swapped)
@@ -47,7 +60,7 @@ def fit_coordinates(model: BaseModel, draws: Theta) -> tuple[Coordinates, Coordi
     values = ((name, arrays[name][0]) for name in sorted(fixed))
     constants = tuple(Fixed(n, v.shape, v.dtype.name, tuple(map(float, v.flat))) for n, v in values)
     whole = dataclasses.replace(part(unknown), constants=constants)
-    return whole, part(model.known) if model.known else None
+    return Parts(whole, *(part(names) if names else None for names in apart.values()))
 
 
 def name_blocks(

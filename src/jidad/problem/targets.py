@@ -162,9 +162,9 @@ def marks_of(model: BaseModel, picks: Sequence[Pick]) -> Marks:
     return marks
 
 
-def known_is_independent(model: BaseModel) -> bool | None:
-    """Whether the prior shows the known parameters to be independent of the rest, if it can."""
-    picks = [Pick(name, name, None) for name in model.known]
+def are_independent(model: BaseModel, names: Sequence[str]) -> bool | None:
+    """Whether the prior shows some entries of theta to be independent of the rest, if it can."""
+    picks = [Pick(name, name, None) for name in names]
     return not picks or model.distribution.independent(marks_of(model, picks))
 
 
@@ -197,6 +197,8 @@ def fit_target(model: BaseModel, whole: Coordinates, draws: Theta, wanted: Wante
     names = list(dict.fromkeys(names))
     if known := set(names) & set(model.known):
         raise JidadError(f"{sorted(known)} is known from the start, so it cannot be a target.")
+    if fresh := set(names) & set(model.per_stage):
+        raise JidadError(f"{sorted(fresh)} differs from stage to stage, so it cannot be a target.")
     choices, columns = _choices(whole)
     for name in names:
         require_choice("target", name, choices)
@@ -234,12 +236,16 @@ def _choices(coordinates: Coordinates) -> tuple[dict[str, tuple[Pick, Block]], d
 
 
 def _fit_derived(model: BaseModel, function: Any, coordinates: Coordinates, draws: Theta) -> Target:
+    fresh = ""
+    if model.per_stage:
+        draws = {name: array for name, array in draws.items() if name not in model.per_stage}
+        fresh = f" It cannot use {list(model.per_stage)}, which differ from stage to stage."
     try:
         values = jax.device_get(jit(jax.vmap(lambda t: _derived(function, t)))(draws))
     except Exception as error:  # the user's own code, which may raise anything
         raise JidadError(
             "target(theta) failed. Write it with jax.numpy, for one theta, and return a dict of "
-            f"numbers.\n{describe(error)}"
+            f"numbers.{fresh}\n{describe(error)}"
         ) from error
     blocks = [
         Block(name, array.shape[1:], guessed_support(name, array), True, False)

@@ -1,6 +1,7 @@
 """All that networks need to know about a model: its shapes, names and scales, as plain data."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jidad.errors import ModelError
 from jidad.problem.columns import Column, require_distinct
 from jidad.problem.coordinates import Coordinates
+from jidad.problem.costs import Prices
 from jidad.problem.discrete import OFTEN, is_closed
 from jidad.problem.history import Theta
 from jidad.problem.model import BaseModel
@@ -17,8 +19,9 @@ from jidad.problem.needs import Offers, offered
 from jidad.problem.outcomes import Field, Form
 from jidad.problem.scaling import OutcomeScaling, fit_scaling
 from jidad.problem.spaces import DesignSpace, Past
-from jidad.problem.standardising import fit_coordinates
-from jidad.problem.targets import Target, Whole, known_is_independent
+from jidad.problem.stages import Stages
+from jidad.problem.standardising import Parts, fit_coordinates
+from jidad.problem.targets import Target, Whole, are_independent
 
 _FEW_VALUES = 16  # that an outcome may take, for them to be listed
 
@@ -38,6 +41,11 @@ class Task:
         separable: whether those are independent of the others under the prior.
         aim: `target` as a saved run holds it, which is `None` for all of theta.
         marks_lost: whether networks are told of readings that were lost, which are NaN.
+        stage_sizes: the steps in each stage; empty for one at a time.
+        in_order: whether the order of the steps within a stage matters.
+        per_stage: the coordinates of the parameters that are drawn afresh for each stage, if any.
+        prices: what each step costs.
+        spend: the most that an experiment may cost, if the horizon is not its only limit.
     """
 
     horizon: int
@@ -57,6 +65,30 @@ class Task:
     separable: bool = True
     aim: Target | None = None
     marks_lost: bool = False
+    stage_sizes: tuple[int, ...] = ()
+    in_order: bool = False
+    per_stage: Coordinates | None = None
+    prices: Prices = dataclasses.field(default_factory=Prices)
+    spend: float | None = None
+
+    @property
+    def stages(self) -> Stages:
+        return _stages(self.horizon, self.stage_sizes)
+
+    @property
+    def pools_stages(self) -> bool:
+        """Whether a stage's steps are a set, which must be read alike in any order."""
+        return bool(self.stage_sizes) and not self.in_order
+
+    @property
+    def shared(self) -> Coordinates | None:
+        """`per_stage`, if it ties steps together. In stages of one step, it is only noise."""
+        return self.per_stage if self.stage_sizes else None
+
+    @property
+    def given(self) -> tuple[Coordinates, ...]:
+        """What an outcome depends on beside the unknowns: known parameters, and the stage's."""
+        return tuple(filter(None, [self.known, self.shared]))
 
     @property
     def discrete(self) -> bool:
@@ -72,6 +104,22 @@ class Task:
         stored = None if isinstance(target, Whole) else Target(target.coordinates, target.picks)
         return dataclasses.replace(self, aim=stored)
 
+    def arranged(self, sizes: tuple[int, ...], spend: float | None, stateful: bool) -> "Task":
+        """This task in stages of these sizes, and with this budget."""
+        ordered = stateful or self.design_space.sequential
+        ordered |= spend is not None and self.prices.depends_on_order
+        explored = self.explored
+        if spend is not None and self.prices.columns:  # no gradient shows how many steps are bought
+            marks = np.isin(np.arange(len(self.design_columns)), list(self.prices.columns))
+            explored = tuple((marks | np.array(explored or False)).tolist())
+        return dataclasses.replace(
+            self,
+            stage_sizes=sizes,
+            in_order=bool(sizes) and ordered,
+            spend=spend,
+            explored=explored,
+        )
+
     @property
     def known_columns(self) -> tuple[Column, ...]:
         return self.known.columns if self.known else ()
@@ -79,7 +127,8 @@ class Task:
     @property
     def offers(self) -> Offers:
         jumps = self.lacks_gradient or self.explored or self.coordinates.categories
-        return offered({"gradient": not jumps, "separable": self.separable})
+        plain = {"single steps": not self.stage_sizes, "fixed length": self.spend is None}
+        return offered({"gradient": not jumps, "separable": self.separable, **plain})
 
     @property
     def form(self) -> Form:
@@ -103,6 +152,9 @@ class Task:
         return jnp.concatenate([jnp.where(jnp.tile(lost, 2), 0, views), *marks, lost])
 
 
+_stages = functools.lru_cache(maxsize=32)(Stages.of)
+
+
 def fit_task(
     model: BaseModel,
     thetas: Theta,
@@ -118,7 +170,8 @@ def fit_task(
     """
     space = model.design_space
     designs = space.columns(model.design_names, model.units)
-    coordinates, known = fit_coordinates(model, thetas)
+    coordinates, known, per_stage = parts = fit_coordinates(model, thetas)
+    _require_fresh_draws(model, parts, thetas)
     require_distinct(designs + columns + (known.columns if known else ()))
     table = outcomes.reshape(-1, len(columns)).astype(float)
     # Floats beyond 2**20 are close to whole whatever they measure.
@@ -143,13 +196,15 @@ def fit_task(
         known_range=tuple((x.min().item(), x.max().item()) for x in known.table(thetas).T)
         if known
         else (),
-        separable=is_separable(model, coordinates, known, thetas),
+        separable=is_separable(model, parts, thetas),
+        per_stage=per_stage,
+        prices=model.prices,
     )
 
 
 def require_known_names(model: BaseModel, task: Task) -> None:
     """Refuses units and labels for names that nothing has."""
-    every = [task.coordinates, task.target.coordinates, *filter(None, [task.known])]
+    every = [task.coordinates, task.target.coordinates, *filter(None, [task.known, task.per_stage])]
     columns = task.design_columns + task.outcome_columns + sum((c.columns for c in every), ())
     names = {"design", "outcome", *task.design_space.entries, *(f.name for f in task.form)}
     names |= model.distribution.constants
@@ -177,20 +232,33 @@ def _with_values(column: Column, seen: np.ndarray, kind: str, whole: bool) -> Co
     return dataclasses.replace(column, least=0.0) if count else column
 
 
-def is_separable(
-    model: BaseModel, unknown: Coordinates, known: Coordinates | None, thetas: Theta
-) -> bool:
+def is_separable(model: BaseModel, parts: Parts, thetas: Theta) -> bool:
     """Whether the known parameters are independent of the rest.
 
     A prior in plain Python does not show it. Its draws can then only fail to show a tie, which is
     enough to train on, but not to call an estimate a bound.
     """
-    if (shown := known_is_independent(model)) is not None or known is None:
+    if (shown := are_independent(model, model.known)) is not None or parts.known is None:
         return bool(shown)
+    return _look_independent(parts.unknown.table(thetas), parts.known.table(thetas))
 
+
+def _require_fresh_draws(model: BaseModel, parts: Parts, thetas: Theta) -> None:
+    """A stage's parameters come from another draw of the prior, so no tie would survive."""
+    if parts.per_stage is None or (shown := are_independent(model, model.per_stage)):
+        return
+    rest = np.hstack([part.table(thetas) for part in (parts.unknown, parts.known) if part])
+    if shown is False or not _look_independent(rest, parts.per_stage.table(thetas)):
+        raise ModelError(
+            f"The prior ties {list(model.per_stage)} to the other parameters, so they cannot be "
+            "drawn afresh for each stage. Make them standard departures, such as Normal(0, 1), "
+            "and shift and scale them in simulate."
+        )
+
+
+def _look_independent(first: np.ndarray, second: np.ndarray) -> bool:
     def marks(table: np.ndarray) -> np.ndarray:
         above = np.hstack([table > edge for edge in np.quantile(table, [0.25, 0.5, 0.75], axis=0)])
         return (above - above.mean(axis=0)) / (above.std(axis=0) + 1e-9)
 
-    first, second = marks(unknown.table(thetas)), marks(known.table(thetas))
-    return bool(abs(first.T @ second).max() < 5 * np.sqrt(len(first)))
+    return bool(abs(marks(first).T @ marks(second)).max() < 5 * np.sqrt(len(first)))

@@ -16,6 +16,8 @@ from jidad.networks import Memory, Policy
 from jidad.problem.history import History, Theta
 from jidad.problem.model import BaseModel, JaxModel, require_model
 from jidad.problem.needs import Use
+from jidad.problem.purses import within_budget
+from jidad.problem.stages import Stages
 from jidad.rollouts.experimenters import Experimenter
 from jidad.rollouts.scan import Trajectory, take_turns, trajectory
 
@@ -43,6 +45,9 @@ def rollout(
     weights. Where designs are listed or outcomes are discrete, it is not, and differentiating it
     gives a warning; see `jidad.gradients`. For many experiments, `jax.vmap` over keys.
 
+    A `Policy` keeps to the stages and the spend that it was trained for. Entries of theta that are
+    `per_stage` have a first axis of stages, and outcomes that could not be afforded are NaN.
+
     Args:
         key: the source of theta and of all noise.
         model: the prior and a JAX simulator.
@@ -61,7 +66,9 @@ def rollout(
         [1.0, 2.0, 4.0, 8.0]
     """
     path = play(key, traceable(model), policy, horizon)
-    return path.theta, traceable(model).present(path.history)
+    history = path.history
+    history = within_budget(policy.task, history) if isinstance(policy, Policy) else history
+    return path.theta, traceable(model).present(history)
 
 
 def traceable(model: Any) -> JaxModel:
@@ -95,7 +102,9 @@ def play(
             f"policy must be a Policy or a function of the history; got a {type(policy).__name__}."
         )
     follower = _Follower(model, policy, horizon, doubt)
-    path = take_turns(key, model, follower, horizon, None, experimenter, smooth, _unrolled)
+    path = take_turns(
+        key, model, follower, Stages.of(horizon), None, experimenter, smooth, _unrolled
+    )
     if not smooth or doubt:
         return path
     designs, outcomes = path.history
@@ -141,6 +150,9 @@ class _Follower(NamedTuple):
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
         pairs = zip(memory.state, (design, outcome), strict=True)
         return memory.after(design, History(*(jnp.concatenate([a, b[None]]) for a, b in pairs)))
+
+    def expect(self, memory: Memory, design: Array) -> Memory:
+        return memory.after(design, memory.state)
 
     def _asked(self, memory: Memory) -> Array:
         space, told = self.model.design_space, "known" in inspect.signature(self.rule).parameters

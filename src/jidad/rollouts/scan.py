@@ -16,7 +16,9 @@ from jidad.problem.history import History, Sample, Theta
 from jidad.problem.model import JaxModel
 from jidad.problem.simulators import Environment
 from jidad.problem.spaces import DesignSpace
-from jidad.rollouts.experimenters import Chooser, Experimenter, Turn
+from jidad.problem.stages import Stages, by_stage, in_stage
+from jidad.rollouts.experimenters import Chooser, Experimenter
+from jidad.rollouts.knowledge import Knowledge
 from jidad.runtime.compiling import LOW_EFFORT, ONE_CORE, jit
 from jidad.runtime.sharding import gather_from, split_over
 from jidad.runtime.threads import in_background, in_parts
@@ -27,7 +29,7 @@ PART = 4  # experiments that one core takes at a time, where each is much work
 class Trajectory(NamedTuple):
     """One simulated experiment, with what the policy and the simulator carried through it."""
 
-    theta: Theta
+    theta: Theta  # any `per_stage` entries have an axis of stages
     history: History
     seen: Array  # the outcomes, with NaN for those that were lost
     memory: Memory  # the policy's, at the end
@@ -55,7 +57,7 @@ def trajectory(
         environment: the prior and simulator.
         policy: chooses the designs.
         horizon: the number of steps, up to the policy's own horizon.
-        theta: parameters to use in place of a draw from the prior.
+        theta: parameters to use in place of a draw from the prior, apart from any `per_stage`.
         experimenter: carries the designs out; by default, exactly.
         remat: whether a gradient recomputes each step instead of storing its insides.
         smooth: whether a gradient passes through the simulator, if the task has one.
@@ -71,45 +73,58 @@ def trajectory(
         return jax.lax.scan(jax.checkpoint(body, prevent_cse=False) if remat else body, *given)
 
     smooth = smooth and not policy.task.lacks_gradient
-    return take_turns(key, environment, policy, horizon, theta, experimenter, smooth, loop)
+    stages = policy.task.stages.first(horizon)
+    return take_turns(key, environment, policy, stages, theta, experimenter, smooth, loop)
 
 
 def take_turns(
     key: PRNGKeyArray,
     environment: Environment,
     policy: Chooser,
-    horizon: int,
+    stages: Stages,
     theta: Theta = None,
     experimenter: Experimenter | None = None,
     smooth: bool = True,
     loop: Callable[..., Any] = jax.lax.scan,
 ) -> Trajectory:
+    horizon, space, fresh = len(stages.index), environment.design_space, environment.per_stage
     keys, hands = jax.random.split(key, horizon + 4), experimenter or Experimenter()
     theta_key, state_key, policy_key = keys[:3]
     theta = environment.sample_theta(theta_key) if theta is None else theta
+    theta = by_stage(jax.random.fold_in(theta_key, 2**30), environment, theta, stages)
 
-    def advance(carry: tuple[Memory, PyTree], inputs: tuple[PRNGKeyArray, Array]) -> Any:
-        (memory, state), (key, step) = carry, inputs
-        design, *chosen = hands.choose(Turn(key, step, environment.design_space, policy, memory))
-        design = jnp.asarray(design, float)
+    def advance(carry: tuple[Knowledge, PyTree], inputs: tuple[PRNGKeyArray, Array, Array]) -> Any:
+        (knowledge, state), (key, step, stage) = carry, inputs
+        design, *chosen = knowledge.decide(key, step, space, policy, hands)
         # Where a score function or a policy gradient stands in, nothing need be differentiable.
         used = design if smooth else jax.lax.stop_gradient(design)
-        outcome, state = environment.advance(key, theta, used, state)
+        outcome, state = environment.advance(key, in_stage(theta, fresh, stage), used, state)
         outcome, seen = hands.read(step, outcome)
-        later = policy.observe(memory, design, seen)
-        return (later, state), (memory, History(design, outcome), *chosen)
+        later = knowledge.after(policy, stages, design, seen)
+        return (later, state), (knowledge.memory, History(design, outcome), *chosen)
 
-    start = policy.inform(policy.start(policy_key), theta), environment.reset(state_key, theta)
-    (memory, state), rows = loop(advance, start, (keys[4:], steps := jnp.arange(horizon)))
+    first, steps = in_stage(theta, fresh, 0), jnp.arange(horizon)
+    start = (
+        Knowledge.at_start(policy_key, policy, stages, first),
+        environment.reset(state_key, first),
+    )
+    ((memory, _), state), rows = loop(advance, start, (keys[4:], steps, jnp.asarray(stages.index)))
     memories, history, *chosen = rows
     _, seen = jax.vmap(hands.read)(steps, history.outcomes)
     return Trajectory(theta, history, seen, memory, memories, state, *chosen)
 
 
-def replay(key: PRNGKeyArray, environment: Environment, theta: Theta, designs: Array) -> Array:
+def replay(
+    key: PRNGKeyArray,
+    environment: Environment,
+    theta: Theta,
+    designs: Array,
+    stages: Stages | None = None,
+) -> Array:
     """The outcomes of given designs, with the noise that `trajectory` would draw from this key."""
     script = _Script(environment.design_space, jnp.asarray(designs))
-    return take_turns(key, environment, script, len(designs), theta).seen
+    stages = (stages or Stages.of(len(designs))).first(len(designs))
+    return take_turns(key, environment, script, stages, theta).seen
 
 
 def draw_slips(key: PRNGKeyArray, space: DesignSpace, horizon: int, size: Array | float) -> Array:
@@ -159,9 +174,8 @@ def _sample(
 ) -> Sample:
     key, subset_key = jax.random.split(key)
     path = trajectory(key, model, policy, policy.task.horizon, experimenter=hands)
-    inside = {
-        name: test(subset_key, path.theta, path.state) for name, test in model.subsets.items()
-    }
+    last = in_stage(path.theta, model.per_stage, -1)
+    inside = {name: test(subset_key, last, path.state) for name, test in model.subsets.items()}
     return Sample(path.theta, path.history, inside)
 
 
@@ -184,4 +198,7 @@ class _Script(NamedTuple):
         return self.space.unconstrain(self.design(memory), memory.previous)
 
     def observe(self, memory: Memory, design: Array, outcome: Array) -> Memory:
+        return self.expect(memory, design)
+
+    def expect(self, memory: Memory, design: Array) -> Memory:
         return memory.after(design, None)

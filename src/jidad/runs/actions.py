@@ -17,8 +17,10 @@ REFIT = action("Refitting a posterior", "model", "jax")
 REPLAN = action(
     "Replanning",
     *("model", "simulation", "independent steps", "target function", "joint training"),
+    *("single steps", "fixed length"),
     instead="Or train with a longer horizon, and start from this history.",
     continues=True,
 )
+LENGTHEN = action("Replanning", "single steps", "fixed length", continues=True)
 INFER = action("A posterior", continues=True)
 SAVE = action("Saving or starting this run", "model", continues=True)

@@ -27,6 +27,7 @@ def evaluate(
     contrastive: int | None,
     fit_steps: int,
     steps: int | None,
+    spend: float | None,
     mesh: Mesh | None,
     fresh: bool,
     seed: int | None,
@@ -47,7 +48,7 @@ def evaluate(
         kept: Any = whole if exact and (not fresh or estimator in ("auto", "sace")) else {}
         networks = Networks(networks.policy, **kept)
     key, _ = jax.random.split(run.key("evaluation", seed))
-    options = estimator, target, histories, contrastive, fit_steps, steps, mesh
+    options = estimator, target, histories, contrastive, fit_steps, steps, spend, mesh
     return evaluation.measure(key, problem, networks, *options)
 
 

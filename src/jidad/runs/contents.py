@@ -87,7 +87,8 @@ class Contents:
             "joint training": trained and steering.posterior and self.networks.policy.reader,
             "simulation": self.networks.likelihood or not self.model or "jax" in self.model.offers,
         }
-        return offered(conditions)
+        plain = {name: name in self.record.task.offers for name in ("single steps", "fixed length")}
+        return offered(conditions | plain)
 
     def problem_for(self, use: Use) -> Problem:
         """The problem as its code now stands. A use that it or the run cannot serve is refused."""

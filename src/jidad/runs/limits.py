@@ -107,7 +107,8 @@ def require_modest_document(document: dict[str, Any]) -> None:
         elif isinstance(value, float) and not math.isfinite(value):
             raise ValueError(f"{_label(path)} is {value}")
         elif section == "settings" and isinstance(value, list):
-            require_at_most(f"the length of {_label(path)}", len(value), _LAYERS)
+            limit = _COUNTS["horizon"] if name == "stages" else _LAYERS
+            require_at_most(f"the length of {_label(path)}", len(value), limit)
         elif section == "settings" and isinstance(value, int):
             limit = _WIDTH if isinstance(name, int) else _COUNTS.get(name, _COUNT)
             require_at_most(_label(path), value, limit)

@@ -149,6 +149,12 @@ def _require_sound(record: Record) -> None:
         raise ValueError(f"unknown bound {settings.bound!r}")
     if not 0 < task.horizon == settings.horizon:
         raise ValueError("its horizons differ, or are not positive")
+    if (task.stage_sizes, task.spend) != (settings.stages, settings.spend):
+        raise ValueError("its stages or spends differ")
+    if sum(task.stage_sizes or [task.horizon]) != task.horizon or min(task.stage_sizes or [1]) < 1:
+        raise ValueError("its stages do not make up its horizon")
+    if not (task.prices.columns <= set(range(len(task.design_columns))) and (task.spend or 1) > 0):
+        raise ValueError("its cost or spend makes no sense")
     if math.prod(task.outcome_shape) != len(task.outcome_columns):
         raise ValueError("the outcome's shape does not fit its columns")
     if not any(jnp.issubdtype(task.outcome_dtype, kind) for kind in (jnp.number, bool)):

@@ -94,7 +94,7 @@ def _lengthened_belief(
     require_count("horizon", horizon, least=steps + 1)
     run.record.task.design_space.require_room(horizon)
     record = _with_horizon(run.record, horizon)
-    problem = run.problem_for(actions.INFER).replace(task=record.task)
+    problem = run.problem_for(actions.LENGTHEN).replace(task=record.task)
     networks = _lengthened(run.networks, record, problem)
     later = Contents(record, networks, problem, run.stated, {})
     if out is not None:

@@ -69,6 +69,16 @@ class Run:
         return self._record.settings.horizon
 
     @property
+    def stages(self) -> tuple[int, ...]:
+        """The number of steps in each stage."""
+        return self.task.stages.sizes
+
+    @property
+    def spend(self) -> float | None:
+        """The most that an experiment may cost; `None` if only the horizon limits it."""
+        return self.task.spend
+
+    @property
     def method(self) -> str:
         return self._record.settings.method
 
@@ -133,6 +143,7 @@ class Run:
         fresh: bool = False,
         simulations: int | None = None,
         workers: int | None = None,
+        spend: float | None = None,
     ) -> Estimate:
         """Bounds the information gain, on keys that training never used.
 
@@ -151,8 +162,9 @@ class Run:
             simulations: for a `BlackBox`, the most calls to make; by default no more than in
                 training.
             workers: for a `BlackBox`, the processes that make them.
+            spend: count only those steps of each experiment that so much pays for.
         """
-        options = estimator, target, histories, contrastive, fit_steps, steps, mesh
+        options = estimator, target, histories, contrastive, fit_steps, steps, spend, mesh
         return assessment.evaluate(self._contents, *options, fresh, seed, simulations, workers)
 
     def calibrate(
@@ -202,7 +214,7 @@ class Run:
             known: the values of the model's known parameters, unless the table has them.
             until: posterior sds, by name. The experiment is done once all are reached.
             columns: the model's name for any of the table's, as in `{"DV": "concentration"}`.
-                "subject" names the column of subjects, and `None` ignores a column.
+                "subject" and "stage" name the columns of those, and `None` ignores a column.
             subject: whose rows to read, if the table has several subjects.
             where: the values that a row must have to count, by column, as in `{"DVID": 1}`.
 

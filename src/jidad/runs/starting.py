@@ -89,7 +89,7 @@ def _resume(
         warn(note)
     given = engine, key, list(table.rows.values()), engine.forms.known(known, table.known)
     places = list(map(table.layout.place, table.rows))
-    return Experiment(*given, journal=journal, until=until, places=places)
+    return Experiment(*given, journal=journal, until=until, places=places, in_hand=table.in_hand)
 
 
 def _listing(subjects: list[str]) -> str:

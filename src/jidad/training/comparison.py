@@ -112,6 +112,8 @@ def compare(
     target: Wanted = None,
     simulations: int | None = None,
     workers: int | None = None,
+    stages: int | Sequence[int] | None = None,
+    spend: float | None = None,
 ) -> Comparison:
     """Trains each method on the same budget, and evaluates all on the same simulated parameters.
 
@@ -133,6 +135,8 @@ def compare(
         simulations: for a `BlackBox`, the calls of the simulator that each method may train on,
             and again be evaluated on.
         workers: for a `BlackBox`, how many processes call it.
+        stages: as for `train`.
+        spend: as for `train`. Every method keeps to it.
 
     Example:
         >>> options = {"methods": ["random", "equal-interval"], "steps": 20, "histories": 128}
@@ -151,7 +155,8 @@ def compare(
     choose_budget(steps, minutes, None, None)
     require_count("histories", 2 if histories is None else histories, least=2)
     # So that a bad last choice does not wait for the first to train.
-    uses = [choose(model, horizon, method, None, "fast", seed).use for method in methods]
+    limits: dict[str, Any] = {"stages": stages, "spend": spend}
+    uses = [choose(model, horizon, m, None, "fast", seed, **limits).use for m in methods]
     if any(use.needs for use in uses) and not FITTING.lacks(model.offers):
         offers = posed(simulator_of(model).trial(horizon), target).offers
         for use in uses:
@@ -159,7 +164,7 @@ def compare(
 
     calls: dict[str, Any] = {"simulations": simulations, "workers": workers}
     options: dict[str, Any] = {"minutes": minutes, "steps": steps, "progress": progress, **calls}
-    alike = functools.partial(train, model, horizon, seed=seed, target=target, **options)
+    alike = functools.partial(train, model, horizon, seed=seed, target=target, **options, **limits)
     runs = {method: alike(method=method) for method in methods}
     if by_default and "likelihood" in model.offers and all(runs["idad"].task.whole):
         # The others have trained on this model, so a refusal can only be the greedy rule's own.

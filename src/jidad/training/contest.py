@@ -60,6 +60,9 @@ def _is_worthwhile(problem: Problem, budget: Budget) -> bool:
     task = problem.task
     if max(len(task.outcome_columns), task.coordinates.size) > 16:
         return False
+    # A belief sums over the values of a stage's parameters, which is slow, and rough for many.
+    if task.shared and (task.shared.size > 2 or _is_smooth(problem)):
+        return False
     if budget.minutes:
         # A network with a true gradient seldom loses a short experiment, and would miss the time.
         least = np.clip(25 / task.horizon, 1.5, 2.5) if _is_smooth(problem) else 0.75
@@ -194,7 +197,8 @@ class Contest:
         first, entrants = not self.board.marks, standings.left
         if final and not standings.finals:  # its marks say where the likelihood may correct
             entrants = tuple(dict.fromkeys([*entrants, "random"]))
-        size = math.sqrt(len(self.problem.task.outcome_columns))
+        task = self.problem.task
+        size = math.sqrt(len(task.outcome_columns)) * (4 if task.stage_sizes else 1)
         wanted = max(int(min(_HEAT / horizon, 64 if first else 128) / size), 8)
         last = final or "network" not in entrants
         count, played = self.source.heat_size(wanted, len(entrants), last), []

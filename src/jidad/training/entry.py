@@ -60,6 +60,8 @@ def train(
     target: Wanted = None,
     simulations: int | None = None,
     workers: int | None = None,
+    stages: int | Sequence[int] | None = None,
+    spend: float | None = None,
 ) -> Run:
     """Trains a policy for experiments of `horizon` steps.
 
@@ -86,6 +88,10 @@ def train(
             then comes on top of `minutes`. Without it, they take about a third of the minutes.
         workers: for a `BlackBox`, the processes that make the calls, or -1 for one on each core.
             By default it is what `joblib.parallel_config` says, which may be a cluster.
+        stages: a number of equal stages, or a list of their sizes. All the designs of a stage are
+            chosen before any of its outcomes is seen. By default each step is a stage.
+        spend: the most that an experiment may cost, by the model's `cost`. The horizon is then the
+            most steps that it may take.
 
     Raises:
         JidadError: for settings or a model that cannot work, before any long work.
@@ -108,7 +114,7 @@ def train(
             schedule = schedule and with_interludes(schedule, earlier[1].turns)
     require_count("horizon", horizon)
     ample = choose_budget(steps, minutes, schedule, None).ample(horizon)
-    settings = choose(simulator.model, horizon, method, bound, recipe, seed, ample)
+    settings = choose(simulator.model, horizon, method, bound, recipe, seed, ample, stages, spend)
     budget = choose_budget(steps, minutes, schedule, settings.recipe.steps)
     source = simulator.limited(simulations, workers).source(horizon, budget, mesh)
     if recipe == "fast":  # a budget of steps gives one result on every machine

@@ -130,7 +130,7 @@ def _features(
         return jnp.append(jnp.clip(plain, -30, 30), scaling(outcome)[outcome.size :])
 
     def one(key: PRNGKeyArray, theta: Theta) -> Array:
-        return jax.vmap(view)(replay(key, environment, theta, designs))
+        return jax.vmap(view)(replay(key, environment, theta, designs, problem.task.stages))
 
     return jax.vmap(one)(keys, thetas)
 

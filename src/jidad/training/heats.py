@@ -17,6 +17,7 @@ from jidad.methods.standings import Entrant, Score
 from jidad.networks import Networks
 from jidad.problem.history import History, Sample, Theta
 from jidad.problem.problem import Problem
+from jidad.problem.purses import counted
 from jidad.rollouts.scan import PART
 from jidad.runtime.compiling import LEAST_EFFORT, ONE_CORE, jit
 from jidad.runtime.threads import in_parts
@@ -96,7 +97,9 @@ def _judge(problem: Problem) -> Any:
     def judge(likelihood: LearntLikelihood, thetas: Theta, histories: History) -> Array:
         def one(row: tuple[Theta, History]) -> Array:
             theta, history = row
-            observed = observed_of(likelihood, history, jnp.int32(len(history.designs)), theta)
+            observed = observed_of(
+                likelihood, history, counted(problem.task, history.designs).sum(), theta
+            )
             truths = problem.task.coordinates.encode(theta), problem.target.encode(theta)
             return jnp.stack(judging.marks(likelihood, observed, *truths))
 

@@ -6,7 +6,7 @@ import dataclasses
 import jax
 
 from jidad.beliefs.listings import TooManyOutcomes
-from jidad.beliefs.policy import BeliefPolicy
+from jidad.beliefs.policy import belief_policy
 from jidad.beliefs.search import search_for
 from jidad.emulation.prior import learn_prior
 from jidad.emulation.stated import StatedLikelihood
@@ -41,10 +41,11 @@ def _by_stated_likelihood(job: Job) -> Contents:
     """A table if that is exact enough, and otherwise a belief that moves."""
     problem = job.problem
     with contextlib.suppress(TooManyOutcomes):
-        if (table := table_for(problem, job.record.settings.recipe)) is not None:
+        plain = {"single steps", "fixed length"} <= problem.offers
+        if plain and (table := table_for(problem, job.record.settings.recipe)) is not None:
             return job.contents(Networks(table), {}, progress=_FINISHED)
     likelihood = StatedLikelihood(problem, learn_prior(problem))
-    networks = Networks(BeliefPolicy(likelihood, search_for(problem.task)))
+    networks = Networks(belief_policy(likelihood, search_for(problem.task)))
     standings = Standings(("belief",), kept="belief", corrects="always", stated=True)
     return job.contents(networks, {}, progress=_FINISHED, standings=standings)
 

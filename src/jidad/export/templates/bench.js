@@ -188,7 +188,7 @@ async function render({ entries = [], used = null } = {}) {
   const steps = experiment?.rows.length ?? 0;
   const status = open
     ? `Step ${steps + 1} of ${horizon}: measure at`
-    : `All ${horizon} steps are done`;
+    : `All ${steps} steps are done`;
   byId("step").textContent = experiment ? status : "Before the first step";
   Object.assign(byId("progress"), { max: horizon, value: steps });
   const readouts = asked.map((text, i) => {

@@ -30,7 +30,9 @@ export class Policy {
   static async load(ort, folder = new URL(".", import.meta.url)) {
     const read = typeof folder === "function" ? folder : (name) => download(folder, name);
     const about = JSON.parse(new TextDecoder().decode(await read("policy.json")));
-    if (about.format !== 1) throw new Error("Use the jidad_policy.js that came with this policy.");
+    if (![1, 2].includes(about.format)) {
+      throw new Error("Use the jidad_policy.js that came with this policy.");
+    }
     const wanted = { policy: 1, start: about.known.length, posterior: about.parameters.length };
     const sessions = {};
     for (const name of Object.keys(wanted).filter((name) => wanted[name])) {
@@ -54,7 +56,7 @@ export class Policy {
   async run(graph, inputs) {
     const tensor = ([name, values]) => {
       const shape = name === "noise" ? this.about.noise_shape : [values.length];
-      return [name, new this.ort.Tensor("float32", Float32Array.from(values), shape)];
+      return [name, new this.ort.Tensor("float32", Float32Array.from(values, (x) => x ?? NaN), shape)];
     };
     const tensors = Object.fromEntries(Object.entries(inputs).map(tensor));
     const outputs = await this.sessions[graph].run(tensors);
@@ -82,8 +84,16 @@ export class Experiment {
     return this.rows.length + 1;
   }
 
+  /** Whether no step is left, or none can be afforded. */
   get done() {
-    return this.rows.length === this.horizon;
+    return this.rows.length === this.horizon || !this.#plan.length;
+  }
+
+  /** What the steps so far have cost. If the model has no cost, each costs 1. */
+  get spent() {
+    const { cost } = this.#policy.about;
+    if (!cost) return this.rows.length;
+    return this.rows.reduce((sum, row, i) => sum + price(cost, row, this.rows[i - 1] ?? row), 0);
   }
 
   /** For each step, the names of the columns that were unlike what training saw. */
@@ -102,18 +112,24 @@ export class Experiment {
 
   /** The next design as one number for each column. */
   get asked() {
+    return this.planned[0];
+  }
+
+  /** Likewise, each of the designs that are left of this stage. */
+  get planned() {
     this.#requireIdle();
-    if (this.done) throw new Refusal(`The experiment is complete, at ${this.horizon} steps`);
-    const { design } = this.#positions.at(-1);
-    return this.#policy.about.design.map((column, i) => exact(column, design[i]));
+    if (this.done) throw new Refusal(`The experiment is complete, at ${this.rows.length} steps`);
+    return this.#plan.map((row) => this.#policy.about.design.map((c, i) => exact(c, row[i])));
   }
 
   /** The next design, in the model's units: a number, a label, an array or an object of these. */
   ask() {
-    const { design, design_form: form } = this.#policy.about;
-    const values = this.asked.map((value, i) => design[i].labels[value] ?? value);
-    const parts = places(form).map(([f, ...at]) => [f.name, nest(values.slice(...at), f.shape)]);
-    return form[0].name === null ? parts[0][1] : Object.fromEntries(parts);
+    return this.#shown(this.asked);
+  }
+
+  /** The designs that are left of this stage. `tell` takes them in any order. */
+  askStage() {
+    return this.planned.map((row) => this.#shown(row));
   }
 
   /**
@@ -184,6 +200,19 @@ export class Experiment {
       state = (await this.#after(state, row)).next_state;
     }
     return state;
+  }
+
+  get #plan() {
+    const [{ design }, size] = [this.#positions.at(-1), this.#policy.about.design.length];
+    const row = (_, i) => design.slice(i * size, (i + 1) * size);
+    return Array.from({ length: design.length / size }, row).filter(([x]) => Number.isFinite(x));
+  }
+
+  #shown(row) {
+    const { design, design_form: form } = this.#policy.about;
+    const values = row.map((value, i) => design[i].labels[value] ?? value);
+    const parts = places(form).map(([f, ...at]) => [f.name, nest(values.slice(...at), f.shape)]);
+    return form[0].name === null ? parts[0][1] : Object.fromEntries(parts);
   }
 
   #after(state, row) {
@@ -380,9 +409,30 @@ function checked(column, value) {
   return value;
 }
 
+function price(cost, row, last) {
+  const parts = [
+    ...cost.per_unit.map(([i, rate]) => rate * Math.abs(row[i])),
+    ...cost.per_move.map(([i, rate]) => rate * Math.abs(row[i] - last[i])),
+    ...cost.per_change.map(([i, amount]) => (row[i] === last[i] ? 0 : amount)),
+    ...cost.per_item.map(([i, item, amount]) => (close(row[i], item) ? amount : 0)),
+  ];
+  return parts.reduce((sum, part) => sum + part, cost.each);
+}
+
 function requireAllowed(about, design, rows) {
-  for (const [{ once, increasing }, start, end] of places(about.design_form)) {
+  for (const [i, column] of about.design.entries()) {
+    const [now, last] = [design[i], rows.at(-1)?.[i]];
+    const slack = 1e-5 * Math.max(Math.abs(now), Math.abs(last));
+    if (Math.abs(now - last) > column.max_move + slack) {
+      throw new Refusal(`${now} is more than max_move, ${column.max_move}, from ${last}`, column);
+    }
+  }
+  for (const [{ once, increasing, shares }, start, end] of places(about.design_form)) {
     const [column, now] = [about.design[start], design.slice(start, end)];
+    const sum = now.reduce((a, b) => a + b);
+    if (shares && Math.abs(sum - 1) > 0.005 * now.length + 1e-9) {
+      throw new Refusal(`the shares of the mixture sum to ${+sum.toFixed(6)}, and not to 1`, column);
+    }
     const earlier = rows.map((row) => row.slice(start, end));
     const copies = (list) => list.filter((row) => row.every((v, i) => close(+v, now[i]))).length;
     if (once && copies(once) > 0 && copies(once) <= copies(earlier)) {

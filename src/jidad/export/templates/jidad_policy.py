@@ -23,10 +23,13 @@ from typing import Any
 import numpy as np
 import onnxruntime
 
+from jidad.bench.costs import total_cost
 from jidad.bench.faults import (
+    move_fault,
     outcome_fault,
     range_fault,
     repeat_fault,
+    shares_fault,
     time_fault,
     value_fault,
     whole_fault,
@@ -43,7 +46,7 @@ class Policy:
     def __init__(self, folder: str | Path | None = None) -> None:
         self.folder = Path(__file__).parent if folder is None else Path(folder)
         self.about = json.loads((self.folder / "policy.json").read_text("utf-8"))
-        if self.about.get("format") != 1:
+        if self.about.get("format") not in (1, 2):
             raise ValueError(f"Use the jidad_policy.py that was exported to {self.folder}.")
         roles = "design", "outcome", "known"
         self.columns = [[_column(one, role) for one in self.about[role]] for role in roles]
@@ -94,7 +97,15 @@ class Experiment:
 
     @property
     def done(self) -> bool:
-        return len(self.rows) == self.horizon
+        """Whether no step is left, or none can be afforded."""
+        return len(self.rows) == self.horizon or not len(self._plan())
+
+    @property
+    def spent(self) -> float:
+        """What the steps so far have cost. If the model has no cost, each costs 1."""
+        if "cost" not in self._about:
+            return float(len(self.rows))
+        return total_cost(SimpleNamespace(**self._about["cost"]), self.rows)  # type: ignore[arg-type]
 
     @property
     def unusual(self) -> bool:
@@ -103,13 +114,11 @@ class Experiment:
 
     def ask(self) -> Any:
         """The next design, in the model's units: a number, a label, an array or a dict of these."""
-        pairs = zip(self._about["design"], self._asked())
-        values = [c["labels"][int(value)] if c["labels"] else value for c, value in pairs]
-        parts = {
-            f["name"]: np.reshape(values[at], f["shape"]) if f["shape"] else values[at][0]
-            for f, at in _places(self._about["design_form"])
-        }
-        return parts.get(None, parts)
+        return self._shown(self._asked()[0])
+
+    def ask_stage(self) -> list[Any]:
+        """The designs that are left of this stage. `tell` takes them in any order."""
+        return [self._shown(design) for design in self._asked()]
 
     def tell(self, outcome: Any, design: Any = None) -> None:
         """Records an outcome, and the `design` really used if it was not the one asked for.
@@ -164,15 +173,29 @@ class Experiment:
         size = len(self._about["design"])
         return self._policy.run("policy", state=state, design=row[:size], outcome=row[size:])[:3]
 
-    def _asked(self) -> list[Any]:
-        if self.done:
+    def _plan(self) -> list[list[float]]:
+        plan = np.array(self._positions[-1][1], float).reshape(-1, len(self._about["design"]))
+        return [row for row in plan.tolist() if not math.isnan(row[0])]
+
+    def _asked(self) -> list[list[Any]]:
+        if len(self.rows) == self.horizon:
             raise ValueError(f"The experiment is complete: all {self.horizon} steps are done.")
-        values = np.asarray(self._positions[-1][1]).tolist()
-        return [_exact(*pair) for pair in zip(self._about["design"], values)]
+        if not (plan := self._plan()):
+            raise ValueError("The experiment is complete: no further step can be afforded.")
+        return [[_exact(*pair) for pair in zip(self._about["design"], row)] for row in plan]
+
+    def _shown(self, design: list[Any]) -> Any:
+        pairs = zip(self._about["design"], design)
+        values = [c["labels"][int(value)] if c["labels"] else value for c, value in pairs]
+        parts = {
+            f["name"]: np.reshape(values[at], f["shape"]) if f["shape"] else values[at][0]
+            for f, at in _places(self._about["design_form"])
+        }
+        return parts.get(None, parts)
 
     def _row(self, outcome: Any, design: Any) -> list[float]:
         about, (designs, outcomes, _) = self._about, self._policy.columns
-        used = self._asked()
+        used = self._asked()[0]
         try:
             if design is not None:
                 used = design_values(design, _shapes(about["design_form"]), designs)
@@ -194,10 +217,14 @@ class Experiment:
             high = math.inf if column.high is None else column.high
             cause = value_fault(column, value) or range_fault(value, low, high)
             yield column, cause or (whole_fault(value, "designs") if column.whole else None)
+        for column, value, last in zip(columns, design, self.rows[-1] if self.rows else ()):
+            yield column, move_fault(value, last, getattr(column, "max_move", math.inf))
         for field, at in _places(self._about["design_form"]):
             column, now, earlier = columns[at][0], design[at], [row[at] for row in self.rows]
             if "once" in field:
                 yield column, repeat_fault(now, field["once"], earlier)
+            if "shares" in field:
+                yield column, shares_fault(now)
             if "increasing" in field and earlier:
                 yield column, time_fault(now[0], earlier[-1][0], column.high, **field["increasing"])
 

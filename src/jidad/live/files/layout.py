@@ -20,6 +20,7 @@ _QUANTITY = re.compile(r"[<>≤≥=]|[+-]?[.,]?\d+(?![\d/^])")  # begins as no u
 ROLES = {
     "subject": "subject subject_id subj subjid usubjid patient patient_id participant "
     "participant_id id",
+    "stage": "stage plate batch",
     "MDV": "mdv",
     "EVID": "evid",
     "exclude": "exclude excluded ignore omit",
@@ -92,14 +93,14 @@ def model_columns(task: Task) -> tuple[Column, ...]:
 
 
 def as_named(task: Task, view: View) -> list[Column]:
-    """`model_columns`, and then one for the subject, under the names that the table gives them."""
+    """`model_columns`, and then the subject's and the stage's, as the table names them."""
     if not isinstance(view.columns, Mapping):
         raise JidadError(
             f"columns must be a dict, such as {{'DV': 'level'}}; got {view.columns!r}."
         )
     if not isinstance(view.where, Mapping):
         raise JidadError(f"where must be a dict, such as {{'DVID': 1}}; got {view.where!r}.")
-    columns = [*model_columns(task), Column("subject")]
+    columns = [*model_columns(task), Column("subject"), Column("stage")]
     keys, renamed = [normalise(column.name) for column in columns], list(columns)
     for theirs, ours in view.columns.items():
         if not ours:
@@ -107,6 +108,8 @@ def as_named(task: Task, view: View) -> list[Column]:
         if normalise(str(ours)) not in keys:
             require_choice("column", ours, [column.name for column in columns])
         index = keys.index(normalise(ours))
+        if index == len(columns) - 1 and not task.stage_sizes:
+            raise JidadError(f"This run has no stages. Leave {theirs} out, or train with stages=.")
         if renamed[index] is not columns[index]:
             raise JidadError(f"Both {renamed[index].name} and {theirs} are given as {ours}.")
         renamed[index] = dataclasses.replace(columns[index], name=str(theirs))
@@ -114,7 +117,7 @@ def as_named(task: Task, view: View) -> list[Column]:
 
 
 def find_layout(sheets: list[Sheet], source: str, task: Task, view: View) -> Layout:
-    *columns, subject = as_named(task, view)
+    *columns, subject, stage = as_named(task, view)
     needed = len(task.design_columns + task.outcome_columns)
     as_written, header, notes = _find_header(sheets, columns, needed, source)
     sheet = as_written.without_row_names(header)
@@ -146,20 +149,24 @@ def find_layout(sheets: list[Sheet], source: str, task: Task, view: View) -> Lay
                 if cells.is_percent(unit):
                     layout.percent.add(position)
 
-    ignored = [Column(str(theirs)) for theirs, ours in view.columns.items() if not ours]
-    taken = {position for places in found + headers.locate(names, ignored) for position in places}
+    spoken = [Column(str(theirs)) for theirs in view.columns]
+    taken = {position for places in found + headers.locate(names, spoken) for position in places}
     free = [
         "" if position in taken else normalise(cells.as_text(cell).lstrip("#'"))
         for position, cell in enumerate(names)
     ]
     for role, words in ROLES.items():
-        if present := [word for word in map(normalise, words.split()) if word in free]:
+        present = [word for word in map(normalise, words.split()) if word in free]
+        if present and (role != "stage" or task.stage_sizes):
             layout.roles[role] = free.index(present[0])
-    if "subject" in [normalise(ours or "") for ours in view.columns.values()]:
-        (places,) = headers.locate(names, [subject])
-        if not places:
-            raise layout.refuse(header, None, f"the header has no column {subject.name}")
-        layout.roles["subject"] = places[0]
+    stated_roles = {normalise(ours or "") for ours in view.columns.values()}
+    stated_roles -= {normalise(column.name) for column in model_columns(task)}
+    for role, column in {"subject": subject, "stage": stage}.items():
+        if role in stated_roles:
+            (places,) = headers.locate(names, [column])
+            if not places:
+                raise layout.refuse(header, None, f"the header has no column {column.name}")
+            layout.roles[role] = places[0]
     for name, value in view.where.items():
         (places,) = headers.locate(names, [Column(str(name))])
         if not places or places[0] in positions:

@@ -1,6 +1,7 @@
 """Reading a history from a table. Whatever is wrong is reported by row, column and cause."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,9 +13,11 @@ from jidad.bench import cells, numerals
 from jidad.bench.faults import value_fault
 from jidad.bench.numerals import Percentage, is_blank
 from jidad.errors import JidadError, warn
+from jidad.live.awaiting import AWAITED, WORD, is_awaited, says_awaited
 from jidad.live.files import selection
 from jidad.live.files.layout import Layout, View, as_named, find_layout
 from jidad.live.files.sheets import Sheet, read_bytes, text_sheets
+from jidad.live.files.stages import in_stages
 from jidad.live.files.workbooks import is_workbook, worksheets
 from jidad.live.forms import row_fault
 from jidad.problem.columns import Column
@@ -28,7 +31,10 @@ class Table:
     Attributes:
         marks: the decimal marks in use.
         rows: the values of each step, by the number of its row.
-        pending: the number of a last row whose outcome is not yet measured.
+        pending: the number of a last row whose outcome is not yet measured, if there are no stages
+            and it is the only one. It is the step in hand, and is not among the `rows`.
+        in_hand: that row's design, if it has one.
+        stages: the name of each stage so far, if it says.
         known: the known values that it gives, by name.
         subject: whose history it is, if it says.
         others: the subjects that it has, if the one that was asked for is not among them.
@@ -39,6 +45,8 @@ class Table:
     marks: frozenset[str]
     rows: dict[int, np.ndarray]
     pending: int | None
+    in_hand: np.ndarray | None
+    stages: list[str]
     known: dict[str, float]
     subject: str | None
     others: list[str]
@@ -77,9 +85,13 @@ def read_frame(frame: Any, task: Task, view: View) -> Table:
         raise JidadError(str(error).replace(", row -1", "", 1)) from None
     layout = dataclasses.replace(layout, sheet=Sheet(rows), body=list(rows)[1:])
     table = _table(layout, task, view)
-    if table.pending is not None:  # pandas reads an empty cell and NA alike
+    at = layout.positions[len(task.design_columns) :]
+    awaited = [n for n, row in table.rows.items() if is_awaited(row)]
+    empty = [n for n in awaited if any(rows[n][position] is None for position in at)]
+    # pandas reads an empty cell and NA alike.
+    for number in empty[:1] if table.pending is None else [table.pending]:
         table.notes.append(
-            f"{layout.place(table.pending)} has no outcome, and is taken as not yet measured. If "
+            f"{layout.place(number)} has no outcome, and is taken as not yet measured. If "
             "the reading was lost, write 'lost'."
         )
     return table
@@ -119,7 +131,7 @@ class _Body(NamedTuple):
 def _body(layout: Layout, task: Task) -> _Body:
     sheet, columns = layout.sheet, task.design_columns + task.outcome_columns
     erased, notes = selection.erased_rows(layout, task)
-    owners = selection.subjects(layout, [number for number in layout.body if number not in erased])
+    owners = selection.inherited(layout, [n for n in layout.body if n not in erased], "subject")
     filled = {number for number in owners if _filled(layout, number)}
     if sheet.spaced:
         _require_whole_rows(layout, sorted(filled), task)
@@ -156,43 +168,83 @@ def _history(
         listed = [f"row {number} ({skipped[number]})" for number in sorted(skipped)]
         more = f" and {len(listed) - 10} more" if listed[10:] else ""
         notes.append(f"{layout.source}: skipped {', '.join(listed[:10])}{more}.")
-    rows: dict[int, np.ndarray] = {}
-    pending = None
+    gaps = [number for number in skipped if number not in doses]
+    steps, stages = in_stages(layout, steps, gaps, task.stage_sizes)
+    rows, pending = _rows(body, task, steps, notes)
+    known = _known(layout, mine, task, marks)
+    in_hand = None if pending is None else _design(body, task, pending, list(rows.values()))
+    return Table(layout, marks, rows, pending, in_hand, stages, known, subject, [], notes)
+
+
+def _rows(
+    body: _Body, task: Task, steps: list[int], notes: list[str]
+) -> tuple[dict[int, np.ndarray], int | None]:
+    """`Table.rows` and `Table.pending`. It adds to the `notes`."""
+    layout, rows, size = body.layout, dict[int, np.ndarray](), len(task.design_columns)
+    unmeasured = _unmeasured(layout, task, steps)
     for number in steps:
-        given = _cells(layout, number, task)
-        outcomes = zip(task.outcome_columns, given[len(task.design_columns) :], strict=True)
+        given, awaited = _cells(layout, number, task), number in unmeasured
+        outcomes = zip(task.outcome_columns, given[size:], strict=True)
         empty = [column for column, cell in outcomes if is_blank(cell)]
         place = f"{layout.place(number)}, column {', '.join(column.name for column in empty)}"
-        if empty and number == steps[-1]:
-            pending = number
-            if len(empty) < len(task.outcome_columns):
-                notes.append(
-                    f"{place}: it is empty, so the row does not count yet. Write NA if it is lost."
-                )
-            break
+        if awaited and len(empty) < len(task.outcome_columns):
+            notes.append(
+                f"{place}: it is empty, so the row does not count yet. Write NA if it is lost."
+            )
+        if unmeasured == {number} and not task.stage_sizes:
+            return rows, number
         if len(rows) == task.horizon:
             cause = f"there are more rows than the run's horizon of {task.horizon}"
             raise layout.refuse(
                 number, None, f"{cause}. Remove the rest, or train with a longer horizon"
             )
-        row = _row(layout, number, given, task, marks)
+        if awaited := awaited or says_awaited(given[size:], task.outcome_columns):
+            given[size:] = [None] * len(task.outcome_columns)
+        row = _row(layout, number, given, task, body.marks)
+        row[size:] = AWAITED if awaited else row[size:]
         if fault := row_fault(task, row, list(rows.values())):
             empties = "it is empty, so " if fault[0] in empty else ""
             raise layout.refuse(number, fault[0], empties + fault[1])
-        if empty:
-            notes.append(f"{place}: it is empty, and is taken as lost. Write NA if that is so.")
+        if empty and not awaited:
+            notes.append(
+                f"{place}: it is empty, and is taken as lost. Write NA if that is so, or "
+                f"'{WORD}' if the result is still to come."
+            )
         rows[number] = row
-    known = _known(layout, mine, task, marks)
-    return Table(layout, marks, rows, pending, known, subject, [], notes)
+    return rows, None
+
+
+def _unmeasured(layout: Layout, task: Task, steps: list[int]) -> set[int]:
+    """The rows whose empty outcomes are awaited. Without stages, only those at the end are."""
+
+    def blanks(number: int) -> list[bool]:
+        return list(map(is_blank, _cells(layout, number, task)[len(task.design_columns) :]))
+
+    if task.stage_sizes:
+        return {number for number in steps if any(blanks(number))}
+    if not steps or not any(blanks(steps[-1])):
+        return set()
+    return {steps[-1], *itertools.takewhile(lambda number: all(blanks(number)), steps[::-1])}
+
+
+def _design(body: _Body, task: Task, number: int, earlier: list[np.ndarray]) -> np.ndarray | None:
+    """That of a row with no outcome, if it is one that may come next."""
+    size, count = len(task.design_columns), len(task.outcome_columns)
+    try:
+        given = [*_cells(body.layout, number, task)[:size], *[None] * count]
+        design = _row(body.layout, number, given, task, body.marks)[:size]
+    except JidadError:
+        return None
+    return None if row_fault(task, np.r_[design, [AWAITED] * count], earlier) else design
 
 
 def _require_whole_rows(layout: Layout, numbers: list[int], task: Task) -> None:
-    """Spaces do not show which cell is the empty one. Only the last outcome may be awaited."""
+    """Spaces do not show which cell is the empty one. Only whole outcomes at the end may be."""
     width, size = len(layout.sheet.rows[layout.header]), len(task.design_columns)
-    for number in numbers:
+    for index, number in enumerate(numbers):
         count = len(layout.sheet.rows[number])
-        awaited = number == numbers[-1] and count == min(layout.positions[size:])
-        if count != width and not awaited:
+        later = (len(layout.sheet.rows[n]) for n in numbers[index:])
+        if count != width and set(later) != {min(layout.positions[size:])}:
             cause = f"it has {count} cells between its spaces, and the header {width}"
             remedy = "Write NA in an empty cell, and put quotes around text that has a space"
             raise layout.refuse(number, None, f"{cause}. {remedy}")

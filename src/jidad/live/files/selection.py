@@ -88,11 +88,11 @@ def censoring(layout: Layout, number: int) -> str | None:
     return None if word in _NO else "ALQ" if word == "-1" else "BLQ"
 
 
-def subjects(layout: Layout, numbers: list[int]) -> dict[int, str]:
-    """The subject of each row. An empty cell means the same as the one above."""
+def inherited(layout: Layout, numbers: list[int], role: str) -> dict[int, str]:
+    """The subject or stage of each row. An empty cell means the same as the one above."""
     found, last = {}, ""
     for number in numbers:
-        last = found[number] = _named(layout, number) or last
+        last = found[number] = _named(layout, number, role) or last
     return found
 
 
@@ -166,8 +166,8 @@ def _is_filler(cell: Any) -> bool:
     return not text or cells.is_lost(text) or bool(re.fullmatch(r"0[.,]?0*|-99+", text))
 
 
-def _named(layout: Layout, number: int) -> str:
-    return identifier(layout.sheet.cell(number, layout.roles.get("subject")))
+def _named(layout: Layout, number: int, role: str = "subject") -> str:
+    return identifier(layout.sheet.cell(number, layout.roles.get(role)))
 
 
 def _word(layout: Layout, number: int, role: str) -> str:

@@ -15,11 +15,14 @@ from jidad.bench import cells, headers
 from jidad.bench.numerals import is_blank
 from jidad.durable import replace_file, sole_writer
 from jidad.errors import JidadError
+from jidad.live.awaiting import AWAITED, WORD, is_awaited, says_awaited
 from jidad.live.files import editing
 from jidad.live.files.layout import View, as_named, model_columns
 from jidad.live.files.reading import Table, read_table
 from jidad.live.files.selection import identifier
 from jidad.live.files.sheets import read_bytes
+from jidad.live.files.stages import name_of
+from jidad.problem.columns import Column
 from jidad.problem.task import Task
 
 Rows = Sequence[np.ndarray]
@@ -38,7 +41,10 @@ class Journal:
             raise JidadError(f"Cannot write to {path}: it is read-only. Use a copy.")
         editing.require_plain(content, path)
         if (table := read_table(content, path, task, view)) is None:
-            named = as_named(task, view)[: None if view.subject is not None else -1]
+            *named, subject, stage = as_named(task, view)
+            named = (
+                [stage] * bool(task.stage_sizes) + named + [subject] * (view.subject is not None)
+            )
             plain = all(label.isascii() for column in named for label in column.labels)
             header = [headers.as_header(column.label) for column in named] + list(view.where)
             content = editing.new_file(content, path, header, plain)
@@ -53,17 +59,30 @@ class Journal:
         self.table, self.closed = table, False
         # An experiment that is planned again may outgrow the horizon, and checks its own length.
         self._path, self._view = path, view
-        self._task = dataclasses.replace(task, horizon=sys.maxsize)
+        self._task = task if task.stage_sizes else dataclasses.replace(task, horizon=sys.maxsize)
 
-    def append(self, earlier: Rows, row: np.ndarray, known: Mapping[str, float]) -> None:
-        """Writes down the step after the `earlier` ones, with the known values by name."""
-        words = map(cells.spell, row.tolist(), model_columns(self._task))
+    def put(
+        self, rows: Rows, place: int, row: np.ndarray | None, known: Mapping[str, float]
+    ) -> None:
+        """Writes a step at a place among `rows`, or after them, with the known values by name.
+
+        With `None`, it erases the last. Notes on its line are kept.
+        """
+        if row is None:
+            self._change(rows, rows[:-1], self._erased, "The last step was not undone.")
+            return
+        pairs = zip(row.tolist(), model_columns(self._task), strict=False)
+        words = [
+            WORD if value == AWAITED else cells.spell(value, column) for value, column in pairs
+        ]
         failure = f"The row {', '.join(words)} was not saved; write it down."
-        self._change(earlier, [*earlier, row], lambda t: self._added(t, row, known), failure)
 
-    def retract(self, rows: Rows) -> None:
-        """Erases the last of `rows`. Notes on its line are kept."""
-        self._change(rows, rows[:-1], self._erased, "The last step was not undone.")
+        def plan(table: Table) -> editing.Changes:
+            if place == len(rows):
+                return self._added(table, row, known)
+            return self._answered(table, list(table.rows)[place], row)
+
+        self._change(rows, [*rows[:place], row, *rows[place + 1 :]], plan, failure)
 
     def _change(
         self, before: Rows, after: Rows, plan: Callable[[Table], editing.Changes], failure: str
@@ -82,7 +101,8 @@ class Journal:
                     "from it."
                 )
             editing.require_plain(content, path)
-            content = editing.edit(content, path, table.layout.sheet, plan(table), _mark(table))
+            changes = {**self._still_awaited(table), **plan(table)}
+            content = editing.edit(content, path, table.layout.sheet, changes, _mark(table))
             table = read_table(content, *reading)
             if table is None or not _holds(table, after):
                 raise JidadError(f"{path} would not read back as it should. Edit it by hand.")
@@ -92,7 +112,7 @@ class Journal:
         self.table = table
 
     def _added(self, table: Table, row: np.ndarray, known: Mapping[str, float]) -> editing.Changes:
-        layout, columns = table.layout, as_named(self._task, self._view)[:-1]
+        layout, columns = table.layout, as_named(self._task, self._view)[:-2]
         sheet = layout.sheet
         width = max(map(len, sheet.rows.values()))
         values = row.tolist() + [known[c.name] for c in model_columns(self._task)[len(row) :]]
@@ -104,7 +124,10 @@ class Journal:
             if subject := table.subject:
                 new[layout.roles["subject"]] = _as_cell(subject)
             new |= {at: _as_cell(identifier(value)) for at, value in layout.where.items()}
-        else:
+            if "stage" in layout.roles and (table.stages or not table.rows):
+                index = int(self._task.stages.index[len(table.rows)])
+                new[layout.roles["stage"]] = _as_cell(name_of(index, table.stages))
+        elif not is_awaited(row):
             self._require_agreement(table, table.pending, row)
         for column, position, value in zip(
             columns, layout.positions + layout.known, values, strict=True
@@ -112,15 +135,43 @@ class Journal:
             if position is None:
                 position = width + len(header)
                 header[position] = headers.as_header(column.label)
-            new[position] = cells.write(value, column, _mark(table))
+            if value != AWAITED or is_blank(sheet.cell(table.pending or -1, position)):
+                new[position] = self._cell(table, value, column)
         return {table.pending: new, **({layout.header: header} if header else {})}
+
+    def _answered(self, table: Table, number: int, row: np.ndarray) -> editing.Changes:
+        """An outcome for a row that was awaited; or the other way round."""
+        size = len(self._task.design_columns)
+        if not is_awaited(row):
+            self._require_agreement(table, number, row)
+        each = zip(
+            self._task.outcome_columns, table.layout.positions[size:], row[size:], strict=True
+        )
+        return {number: {at: self._cell(table, float(value), column) for column, at, value in each}}
+
+    def _still_awaited(self, table: Table) -> editing.Changes:
+        """Without stages, an empty cell would be read as lost once a result stands below it."""
+        layout, positions = table.layout, table.layout.positions[len(self._task.design_columns) :]
+        awaited = [
+            n for n, row in table.rows.items() if is_awaited(row) and not self._task.stage_sizes
+        ]
+        return {
+            n: {at: WORD for at in positions if is_blank(layout.sheet.cell(n, at))} for n in awaited
+        }
+
+    def _cell(self, table: Table, value: float, column: Column) -> str | float | None:
+        if value == AWAITED:
+            return None if self._task.stage_sizes else WORD
+        return cells.write(value, column, _mark(table))
 
     def _require_agreement(self, table: Table, number: int, row: np.ndarray) -> None:
         """A row that waits for the rest of its outcome must not lose what it has."""
         layout, size = table.layout, len(self._task.design_columns)
         outcomes = self._task.outcome_columns, layout.positions[size:], row[size:]
         for column, position, value in zip(*outcomes, strict=True):
-            if is_blank(cell := layout.sheet.cell(number, position)):
+            if is_blank(cell := layout.sheet.cell(number, position)) or says_awaited(
+                cell, [column]
+            ):
                 continue
             with contextlib.suppress(ValueError):
                 if _same(cells.read_outcome(cell, column, table.marks), value):
@@ -132,6 +183,10 @@ class Journal:
         *earlier, last = table.rows
         ours = [*layout.positions, *(p for p in layout.known if p is not None)]
         ours += [position for role, position in layout.roles.items() if role != "subject"]
+        if (
+            last != layout.body[-1] and "stage" in layout.roles
+        ):  # rows below may take theirs from it
+            ours.remove(layout.roles["stage"])
         ours += layout.where
         rest = [p for p, cell in enumerate(layout.sheet.rows[last]) if not is_blank(cell)]
         # Rows below may take their subject from this one, and notes belong to it.

@@ -5,6 +5,7 @@ from jidad.problem.spaces.boxes import Box, Unbounded
 from jidad.problem.spaces.choices import Choice
 from jidad.problem.spaces.integers import Integers
 from jidad.problem.spaces.product import Product
+from jidad.problem.spaces.shares import Shares
 from jidad.problem.spaces.times import IncreasingTimes
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Integers",
     "Past",
     "Product",
+    "Shares",
     "Unbounded",
     "remember",
 ]

@@ -74,6 +74,21 @@ class DesignSpace(Described):
         return np.zeros(self.shape, bool)
 
     @property
+    def sequential(self) -> bool:
+        """Whether designs that are allowed in one order may be forbidden in another."""
+        return False
+
+    @property
+    def landmarks(self) -> np.ndarray:
+        """Designs among which the cheapest lies, if it cannot be found element by element."""
+        return np.zeros((0, *self.shape))
+
+    @property
+    def element_names(self) -> Sequence[str] | None:
+        """The names that the space itself gives to its elements, if any."""
+        return None
+
+    @property
     def low(self) -> np.ndarray:
         return self.interval.low
 
@@ -98,7 +113,7 @@ class DesignSpace(Described):
         """Refuses a horizon for which there are not enough designs."""
 
     def columns(self, names: Sequence[str] | None, units: Mapping[str, str]) -> tuple[Column, ...]:
-        return name_columns("design", {"design": self.shape}, names, units)
+        return name_columns("design", {"design": self.shape}, names or self.element_names, units)
 
     def for_simulator(self, design: Array) -> Any:
         """A design, or many along leading axes, as a JAX simulator takes it."""

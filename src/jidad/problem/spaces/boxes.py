@@ -1,5 +1,7 @@
 """Designs that are real numbers, between bounds or without any."""
 
+import contextlib
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,11 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jidad.bench.faults import move_fault
 from jidad.errors import JidadError, require_choice
-from jidad.problem.spaces.base import FREE_LIMIT, RELATIVE_SLIP, DesignSpace, Past, Slip
+from jidad.problem.spaces.base import (
+    FREE_LIMIT,
+    RELATIVE_SLIP,
+    DesignSpace,
+    Past,
+    Slip,
+    first_fault,
+)
 from jidad.problem.supports import Interval
 
 _ABSOLUTE_SLIP = 0.15  # how far `perturb` moves a design at most, as a share of the space's scale
+_PULL = 0.25  # of the gradient that a design passes to an aim which is out of its reach
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """The past of designs that can move only so far. The first may be anywhere."""
+
+    last: Array
+    started: Array
+
+    def after(self, design: Array) -> "_Place":
+        return _Place(design.astype(self.last.dtype), jnp.ones_like(self.started))
 
 
 class Box(DesignSpace):
@@ -29,6 +52,8 @@ class Box(DesignSpace):
         log: whether designs span decades, so that ratios matter and not differences. Both bounds
             must then be positive and finite. Random and equal-interval designs are even in the
             logarithm. It may be one flag for each element.
+        max_move: the most that an element may differ from the design before, in the model's units.
+            It may be one number for each element, with `inf` for those that are free.
 
     Example:
         >>> jidad.Box([0, 20], [24, 40]).shape  # a time and a temperature
@@ -47,6 +72,7 @@ class Box(DesignSpace):
         random: str = "uniform",
         span: tuple[float, float] | None = None,
         log: Any = False,
+        max_move: Any = None,
     ) -> None:
         require_choice("kind of random design", random, ("uniform", "normal"))
         self._set_ends(low, high, span)
@@ -58,6 +84,7 @@ class Box(DesignSpace):
         self.log = self._per_element("log", log).astype(bool)
         if (self.log & ~((self.low > 0) & self.interval.bounded)).any():
             raise JidadError(f"log=True needs positive, finite bounds; got {low} and {high}.")
+        self.max_move = self._moves(np.inf if max_move is None else max_move)
         ends = (np.log(end, where=self.log, out=np.array(end)) for end in (self.low, self.high))
         self._axis = Interval(*ends)  # the bounds, on the scale that networks work on
         self._open = ~self.interval.bounded & ~self.interval.one_sided
@@ -69,20 +96,31 @@ class Box(DesignSpace):
     def arguments(self) -> dict[str, Any]:
         sizes = {"scale": self.scale.tolist(), "center": self.center.tolist()}
         log = {"log": self.log.tolist()} if self.log.any() else {}
+        log |= {"max_move": self.max_move.tolist()} if self.sequential else {}
         return self.interval.arguments() | sizes | {"random": self.random, "span": self.span} | log
 
     @property
     def griddable(self) -> bool:
-        return True
+        return not self.sequential
+
+    @property
+    def sequential(self) -> bool:
+        return bool(np.isfinite(self.max_move).any())
 
     @property
     def logarithmic(self) -> np.ndarray:
         return self.log
 
+    def origin(self, horizon: int = 1) -> Past:
+        return _Place(self.example(), jnp.array(False)) if self.sequential else self.example()
+
     def constrain(self, free: Array, previous: Past) -> Array:
-        return self._off_axis(
-            self._axis.constrain(self._shift + self._stretch * free.astype(float))
-        )
+        aim = self._off_axis(self._axis.constrain(self._shift + self._stretch * free.astype(float)))
+        if not self.sequential:
+            return aim
+        # An aim that is out of reach would have no gradient, and so could never come back.
+        beyond = aim - (design := self._reached(aim, previous))
+        return design + _PULL * (beyond - jax.lax.stop_gradient(beyond))
 
     def unconstrain(self, design: Array, previous: Past) -> Array:
         free = (self._axis.unconstrain(self._on_axis(design)) - self._shift) / self._stretch
@@ -103,7 +141,12 @@ class Box(DesignSpace):
 
     def sample(self, key: PRNGKeyArray, horizon: int) -> Float[Array, "horizon *design"]:
         shares = jax.random.uniform(key, (horizon, *self.shape), minval=1e-7)
-        return self.constrain(self._quantile(shares), self.origin())
+        aims = self.constrain(self._quantile(shares), self.origin())
+
+        def towards(place: _Place, aim: Array) -> tuple[_Place, Array]:
+            return place.after(design := self._reached(aim, place)), design
+
+        return jax.lax.scan(towards, self.origin(), aims)[1] if self.sequential else aims
 
     def at(self, shares: Array) -> Array:
         usual = self.constrain(self._quantile(jnp.clip(shares, 1e-3, 1 - 1e-3)), self.origin())
@@ -130,7 +173,31 @@ class Box(DesignSpace):
         # Cubing makes most slips small next to an end, where the relative ones matter.
         absolute = jnp.where(self._open, absolute, absolute**3)
         move = RELATIVE_SLIP * relative * distance + _ABSOLUTE_SLIP * absolute * size
-        return self._off_axis(self._axis.clip(design + move))
+        return self._reached(self._off_axis(self._axis.clip(design + move)), previous)
+
+    def nearest(self, design: Array, previous: Past) -> Array:
+        return self._reached(self.interval.clip(design), previous)
+
+    def fault(self, design: np.ndarray, earlier: np.ndarray) -> tuple[int, str] | None:
+        if (outside := super().fault(design, earlier)) or not (self.sequential and len(earlier)):
+            return outside
+        return first_fault(map(move_fault, design.flat, earlier[-1:].flat, self.max_move.flat))
+
+    def _reached(self, aim: Array, previous: Past) -> Array:
+        """The design that goes as far towards an aim as it may."""
+        if not self.sequential:
+            return aim
+        low, high = previous.last - self.max_move, previous.last + self.max_move
+        within = jnp.where(aim < low, low, jnp.where(aim > high, high, aim))
+        return jnp.where(previous.started, within, aim)
+
+    def _moves(self, given: Any) -> np.ndarray:
+        with contextlib.suppress(TypeError, ValueError):
+            if ((moves := np.broadcast_to(np.asarray(given, float), self.shape)) > 0).all():
+                return moves
+        raise JidadError(
+            f"max_move must be a positive number, or one for each element; got {given!r}."
+        )
 
     def _on_axis(self, design: Array) -> Array:
         if not self.log.any():

@@ -85,6 +85,10 @@ class Choice(Levels):
     def logarithmic(self) -> np.ndarray:
         return (self.low > 0) & (self.high >= 100 * self.low)
 
+    @property
+    def landmarks(self) -> np.ndarray:
+        return self._values
+
     def origin(self, horizon: int = 1) -> Past:
         return self.example() if self.repeat else _Used(jnp.zeros(len(self.items)), self)
 

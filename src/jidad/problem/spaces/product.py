@@ -70,6 +70,10 @@ class Product(DesignSpace):
     def ordered(self) -> bool:
         return len(self.parts) == 1 and next(iter(self)).ordered
 
+    @property
+    def sequential(self) -> bool:
+        return any(part.sequential for part in self)
+
     def origin(self, horizon: int = 1) -> Past:
         return _Pasts(tuple(part.origin(horizon) for part in self), self._shapes)
 
@@ -81,7 +85,12 @@ class Product(DesignSpace):
             part.require_room(horizon)
 
     def columns(self, names: Sequence[str] | None, units: Mapping[str, str]) -> tuple[Column, ...]:
-        named = name_columns("design", {n: p.shape for n, p in self.parts.items()}, names, units)
+        shapes = {name: part.shape for name, part in self.parts.items()}
+        if names is None:
+            usual = (column.name for column in name_columns("design", shapes, None, {}))
+            own = (name for part in self for name in part.element_names or [None] * part.low.size)
+            names = [first or second for first, second in zip(own, usual, strict=True)]
+        named = name_columns("design", shapes, names, units)
         labels = [column.labels for part in self for column in part.columns(None, {})]
         return tuple(dataclasses.replace(c, labels=s) for c, s in zip(named, labels, strict=True))
 

@@ -76,6 +76,10 @@ class IncreasingTimes(DesignSpace):
         gap = {"gap": self.gap} if self.gap else {}
         return {**self.interval.arguments(), "random": self.random, "span": self.span, **gap}
 
+    @property
+    def sequential(self) -> bool:
+        return True
+
     def origin(self, horizon: int = 1) -> Past:
         start = self.example()
         return _Clock(start - self.gap, jnp.asarray(horizon, float)) if self.gap else start
