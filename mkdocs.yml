@@ -13,11 +13,13 @@ nav:
       - notebooks/5-a-plain-python-simulator.md
       - notebooks/6-rival-theories.md
       - notebooks/7-a-long-experiment.md
+      - notebooks/8-three-plates.md
   - Describe your problem:
       - Your own model: own-model.md
       - Black boxes: black-boxes.md
       - Design spaces: design-spaces.md
       - What do you want to learn?: questions.md
+      - Plates, awaited results and budgets: stages.md
   - Train and judge a policy:
       - Methods and budgets: methods.md
       - Beliefs, and which policy is kept: beliefs.md

@@ -26,12 +26,14 @@ WITHHELD = {
     "replanning": {"fresh start"},
     "export": set(),
 }
-# Further columns, for what a model may simply lack.
+# Further columns, for what a model may simply lack, and for how its experiments are arranged.
 LACKING = {
     "no likelihood": {"likelihood"},
     "no density": {"density"},
     "tied known": {"separable"},
     "derived target": {"all of theta", "part of theta", "independent target"},
+    "stages": {"single steps"},
+    "spend": {"fixed length"},
 }
 # The features that are themselves something that is done with a run.
 ACTIONS = {"replanning": actions.REPLAN, "export": actions.EXPORT}

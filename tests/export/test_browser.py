@@ -17,6 +17,7 @@ import pytest
 import jidad
 from jidad.cli import main
 from jidad.export import web
+from lines import priced, untrained
 from toys import BEST_DESIGN, exact_posterior
 
 pytestmark = [
@@ -230,6 +231,30 @@ def test_the_module_agrees_with_the_python_file(page, export, assay, awkward, ad
     for column, theirs in awkward:
         ours = page.evaluate(summarise, [column, theirs.values.tolist()])
         assert ours == pytest.approx([theirs.mean, theirs.sd, theirs.quantile(0.9)], rel=1e-3)
+
+
+STAGED = """async () => {
+  const { Policy } = await import("./jidad_policy.js");
+  const live = await (await Policy.load(await import("./ort.wasm.bundle.min.mjs"))).start();
+  const asked = [];
+  while (!live.done) {
+    asked.push(live.askStage());
+    await live.tell(0.5, asked.at(-1).at(-1));
+  }
+  return [asked, live.spent];
+}"""
+
+
+def test_the_module_takes_stages_and_counts_the_cost(page, export, address, tmp_path):
+    model = priced(jidad.Cost(each=1.0, per_unit={"dose": 2.0}))
+    export(run := untrained(model, 9, stages=3, spend=7.0), tmp_path)
+    (tmp_path / "blank.html").write_text("<!doctype html>")
+    page.goto(f"{address}/blank.html")
+    (asked, spent), live = page.evaluate(STAGED), run.start()
+    for designs in asked:
+        assert designs == pytest.approx(live.ask_stage(), abs=1e-4)
+        live.tell(0.5, designs[-1])
+    assert (live.ending, spent) == ("spend", pytest.approx(live.spent))
 
 
 def test_the_jspsych_example_offers_what_the_run_would(page, export, variant, address, tmp_path):

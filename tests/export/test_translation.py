@@ -57,11 +57,19 @@ def sums(x):
     return [*products, x.max(0), x.prod(), x.argmin(1), x.cumsum(1), jax.nn.log_softmax(x, 0)]
 
 
+def loops(x):
+    halved = jax.lax.while_loop(lambda y: abs(y).max() > 2, lambda y: y / 2, x)
+    summed = jax.lax.fori_loop(0, x[0].argmax(), lambda i, y: y + x[i], x[3])
+    return [halved, summed, jax.lax.cond(x.sum() > 0, lambda: x @ x.T, lambda: jnp.eye(4))]
+
+
 def constants(x):
     return [x + jax.random.normal(jax.random.key(0), x.shape), jnp.ones((9, 9)), jnp.arange(3)]
 
 
-@pytest.mark.parametrize("function", [arithmetic, logic, movement, indexing, sums, constants])
+@pytest.mark.parametrize(
+    "function", [arithmetic, logic, movement, indexing, sums, loops, constants]
+)
 def test_the_twin_gives_what_jax_does(function):
     def named(x):
         return {f"y{i}": y for i, y in enumerate(function(x))}

@@ -56,7 +56,14 @@ export class Policy {
   async run(graph, inputs) {
     const tensor = ([name, values]) => {
       const shape = name === "noise" ? this.about.noise_shape : [values.length];
-      return [name, new this.ort.Tensor("float32", Float32Array.from(values, (x) => x ?? NaN), shape)];
+      return [
+        name,
+        new this.ort.Tensor(
+          "float32",
+          Float32Array.from(values, (x) => x ?? NaN),
+          shape,
+        ),
+      ];
     };
     const tensors = Object.fromEntries(Object.entries(inputs).map(tensor));
     const outputs = await this.sessions[graph].run(tensors);
@@ -431,7 +438,10 @@ function requireAllowed(about, design, rows) {
     const [column, now] = [about.design[start], design.slice(start, end)];
     const sum = now.reduce((a, b) => a + b);
     if (shares && Math.abs(sum - 1) > 0.005 * now.length + 1e-9) {
-      throw new Refusal(`the shares of the mixture sum to ${+sum.toFixed(6)}, and not to 1`, column);
+      throw new Refusal(
+        `the shares of the mixture sum to ${+sum.toFixed(6)}, and not to 1`,
+        column,
+      );
     }
     const earlier = rows.map((row) => row.slice(start, end));
     const copies = (list) => list.filter((row) => row.every((v, i) => close(+v, now[i]))).length;
