@@ -233,7 +233,8 @@ def test_lost_and_censored_readings_are_marked():
         jidad.plots.panels(1),
         dataclasses.replace(bump.outcome_columns[0], limits=(0.1, 9)),
     )
-    experiments._draw_readings(ax, np.arange(4), np.float32([0.1, 3, np.nan, 9]), column)
+    readings = np.float32([0.1, 3, np.nan, 9])
+    experiments._draw_readings(ax, np.arange(4), readings, column, np.zeros(4, int))
     marked = {
         line.get_label(): list(line.get_xdata()) for line in ax.get_legend_handles_labels()[0]
     }

@@ -42,12 +42,14 @@ def read(*given, **view):
 def add(path, task, *rows, **view):
     with recording(path, task, View(**view)) as journal:
         for row in rows:
-            journal.append(list(journal.table.rows.values()), np.array(row, float), {})
+            before = list(journal.table.rows.values())
+            journal.put(before, len(before), np.array(row, float), {})
 
 
 def undo(path, task, **view):
     with recording(path, task, View(**view)) as journal:
-        journal.retract(list(journal.table.rows.values()))
+        before = list(journal.table.rows.values())
+        journal.put(before, len(before) - 1, None, {})
 
 
 def with_outcome(task, *name, **details):
@@ -212,13 +214,13 @@ def test_subjects_are_kept_apart_unless_they_are_pooled_on_purpose(task, path):
 
 
 def test_an_empty_outcome_is_awaited_in_the_last_row_and_lost_elsewhere(task, path):
-    table = table_of("time,level,note\n1,.,\n2,,spilt\n3,,due\n", path, task)
-    np.testing.assert_array_equal(list(table.rows.values()), [[1, np.nan], [2, np.nan]])
-    assert len(table.notes) == 1 and "row 3, column level: it is empty" in table.notes[0]
+    table = table_of("time,level,note\n1,,spilt\n2,5,\n3,,due\n", path, task)
+    np.testing.assert_array_equal(list(table.rows.values()), [[1, np.nan], [2, 5]])
+    assert len(table.notes) == 1 and "row 2, column level: it is empty" in table.notes[0]
     add(path, task, [3.5, 7])
-    assert path.read_text().endswith("2,,spilt\n3.5,7,due\n")
+    assert path.read_text().endswith("1,,spilt\n2,5,\n3.5,7,due\n")
     undo(path, task)
-    assert path.read_text().endswith("2,NA,spilt\n,,due\n")
+    assert path.read_text().endswith("1,,spilt\n2,5,\n,,due\n")
     with pytest.raises(jidad.JidadError, match=r"row 2, column level: .*not trained with lost"):
         read(None, path, dataclasses.replace(task, marks_lost=False))
 
@@ -335,11 +337,11 @@ def test_recording_keeps_notes_and_refuses_other_writers(task, path):
         with pytest.raises(jidad.JidadError, match="Another process"):
             add(path, task)
         path.write_bytes(b"note;level;time\r\nlate;2,5;1\r\n")
-        journal.append([[1, 2.5]], np.array([1.125, 3.0]), {})
+        journal.put([[1, 2.5]], 1, np.array([1.125, 3.0]), {})
         assert path.read_bytes() == b"note;level;time\r\nlate;2,5;1\r\n;3;1,1250\r\n"
         path.write_bytes(b"note;level;time\r\n")
         with pytest.raises(jidad.JidadError, match="The row 2, 7 was not saved"):
-            journal.append([[1, 2.5], [1.125, 3]], np.array([2.0, 7.0]), {})
+            journal.put([[1, 2.5], [1.125, 3]], 2, np.array([2.0, 7.0]), {})
 
 
 def test_a_workbook_that_would_lose_something_is_not_written_to(task, path):
