@@ -114,7 +114,7 @@ def _objective(network: Network, key: PRNGKeyArray, examples: Examples) -> Array
     # Interchangeable parameters make each call count for all their orderings.
     orderings = jnp.array(task.coordinates.orderings)
     z = jnp.take_along_axis(examples.z[rows], orderings[swaps % len(orderings)], axis=1)
-    return _mean_log_prob(network, z, examples.known[rows], history)
+    return _mean_log_prob(network, z, examples.known[index], history)
 
 
 @jit
