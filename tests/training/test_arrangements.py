@@ -103,7 +103,7 @@ def test_a_black_box_in_stages_is_evaluated_and_calibrated():
     [
         {"method": "greedy"},
         {"method": "greedy", "stages": 4},
-        {"steps": 2000, "recipe": RECIPE.replace(foresight=1.0)},
+        {"steps": 2000, "recipe": RECIPE},
     ],
     ids=["belief", "belief in stages", "network"],
 )

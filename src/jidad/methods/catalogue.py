@@ -210,9 +210,7 @@ def _fast_recipe(model: BaseModel, settings: Settings, wide: bool) -> Recipe:
     if online := METHODS[method := settings.method].online:
         return online
     recipe = fast_recipe(model, horizon := settings.horizon, wide=wide)
-    if settings.spend:  # what a step costs is felt only at the end
-        recipe = recipe.replace(foresight=1.0)
-    elif settings.stages:  # the discount is for each stage
+    if settings.stages:  # the discount is for each stage
         recipe = recipe.replace(foresight=recipe.foresight ** (len(settings.stages) / horizon))
     # A policy that is fixed leaves only a posterior to learn.
     return recipe if METHODS[method].trains_policy else recipe.replace(starts=1, steps=3000)

@@ -22,6 +22,7 @@ from jidad.networks import Memory, Networks
 from jidad.networks.bundle import Head
 from jidad.problem.history import History
 from jidad.problem.problem import Problem
+from jidad.problem.purses import Purse
 from jidad.problem.targets import Target, Whole
 from jidad.rollouts.scan import Trajectory
 
@@ -115,7 +116,7 @@ def credit_of(
 
     Only `by_posterior` can it be said what a history had revealed before its end.
     """
-    _, batch, memories = reading
+    paths, batch, memories = reading
     if memories is None or head.reader is None:
         return Credit(values, values[:, None]), 0.0
     summaries, z = jax.vmap(jax.vmap(head.reader.summarise))(memories), batch.z[: len(values)]
@@ -126,7 +127,8 @@ def credit_of(
         mixtures = jax.vmap(jax.vmap(head.posterior))(summaries)
         each = jax.vmap(jax.vmap(lambda q, z: q.log_prob(z), (0, None)))(mixtures, z)
         revealed = jax.lax.stop_gradient(each - batch.log_priors(z)[:, None])
-        gained = returns(values, revealed, batch.recipe.foresight)
+        usual = _usual_return(paths, jnp.c_[revealed, values])
+        gained = returns(values - usual[:, -1], revealed - usual[:, :-1], batch.recipe.foresight)
     if networks.baseline is None:
         return Credit(values, gained), 0.0
     # It sees the true parameters, which the policy cannot, and so adds no bias.
@@ -140,6 +142,22 @@ def credit_of(
     expected = networks.baseline(jnp.concatenate(inputs, axis=-1))[..., 0]
     error = optax.huber_loss(expected, jnp.broadcast_to(gained, expected.shape), delta=2.0)
     return Credit(values, gained - expected), -error.mean()
+
+
+def _usual_return(paths: Trajectory, revealed: Array) -> Array:
+    """What as much of the budget usually reveals, before each step and at the end.
+
+    With this taken off, a design is charged at once for the later steps that it makes unaffordable.
+    """
+    if (before := paths.memories.purse) is None or (last := paths.memory.purse) is None:
+        return jnp.zeros_like(revealed)
+    spent = 1 - jnp.c_[before.share_left, last.share_left]
+    curves = jnp.stack([spent, jnp.log1p(20 * spent) / 3], axis=-1)
+    means, gains = curves.mean(axis=0), (revealed - revealed[:, :1]).mean(axis=0)
+    weights = jnp.linalg.solve(means.T @ means + 1e-3 * jnp.eye(2), means.T @ gains)
+    # Money is worth nothing to an experiment that runs out of steps first.
+    scarce = 1 - jax.vmap(Purse.is_open)(last, paths.memory.previous).mean()
+    return jax.lax.stop_gradient(scarce * curves @ weights).astype(revealed.dtype)
 
 
 def _at_random_steps(

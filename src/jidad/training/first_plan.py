@@ -44,6 +44,8 @@ def _search(problem: Problem, environment: Environment) -> np.ndarray | None:
     mixed = _is_mixed(space)
     if not (space.griddable or mixed) or 2 * horizon * len(task.outcome_columns) > _MOST_FEATURES:
         return None
+    if task.spend and task.prices.columns:  # the exchange would take the dearest designs
+        return None
     random = np.random.default_rng(0)
     slices = random.permuted(np.tile(np.linspace(-1, 1, _CANDIDATES), (space.low.size, 1)), axis=1)
     free = slices.T.reshape(-1, *space.shape) * np.where(space.interval.bounded, 5.0, 2.5)
