@@ -186,6 +186,19 @@ def test_an_export_of_format_1_still_runs(program, tmp_path):
     assert live.posterior().mean() == pytest.approx(expected["mean"], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*(unlike|outlier):UserWarning")
+def test_a_run_in_stages_its_history_and_its_export_of_format_2_still_open():
+    expected = json.loads((RELEASED / "staged-3.json").read_text())
+    live = jidad.load(RELEASED / "staged-3").start(RELEASED / "history-3.csv")
+    lab = runpy.run_path(RELEASED / "export-2" / "jidad_policy.py")["Policy"]().start()
+    assert lab.ask_stage() == pytest.approx(expected["first"], abs=1e-4)
+    for step in [(1.9, 0.9), (1.2, 0.1), (None, 0.5), ("awaited", 0.2)]:
+        lab.tell(*step)
+    for one in (live, lab):
+        assert one.ask_stage() == pytest.approx(expected["rest"], abs=1e-4)
+        assert [*one.awaited, one.spent] == pytest.approx([0.2, expected["spent"]])
+
+
 def pip(*arguments):
     subprocess.run([sys.executable, "-m", "pip", *map(str, arguments), "--no-deps"], check=True)
 

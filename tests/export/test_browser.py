@@ -239,13 +239,20 @@ STAGED = """async () => {
   const asked = [];
   while (!live.done) {
     asked.push(live.askStage());
-    await live.tell(0.5, asked.at(-1).at(-1));
+    const design = asked.at(-1).at(-1);
+    await live.tell("awaited", design);
+    await live.tell(9, design);
+    live.undo();
+    if (live.done || live.awaited.length !== 1) throw new Error("It is no longer awaited.");
+    await live.tell(0.5, design);
   }
   return [asked, live.spent];
 }"""
 
 
-def test_the_module_takes_stages_and_counts_the_cost(page, export, address, tmp_path):
+def test_the_module_takes_stages_and_awaited_results_and_counts_the_cost(
+    page, export, address, tmp_path
+):
     model = priced(jidad.Cost(each=1.0, per_unit={"dose": 2.0}))
     export(run := untrained(model, 9, stages=3, spend=7.0), tmp_path)
     (tmp_path / "blank.html").write_text("<!doctype html>")

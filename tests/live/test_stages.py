@@ -183,6 +183,22 @@ def test_an_export_goes_as_the_run_does(name, request, tmp_path):
     assert (ours.done, ours.spent) == (True, pytest.approx(theirs.spent))
 
 
+def test_an_export_waits_as_the_run_does(plates, tmp_path):
+    lab = runpy.run_path(plates.export(tmp_path) / "jidad_policy.py")["Policy"]().start()
+    for dose in DOSES[:3]:
+        lab.tell("awaited", dose)
+    lab.tell(9.0, DOSES[1])
+    lab.undo()
+    lab.tell(LEVELS[2], DOSES[2])
+    assert (lab.waiting, lab.done, lab.awaited) == (True, False, DOSES[:2])
+    with pytest.raises(ValueError, match=r"Waiting for \[0.0, 1.0\]"):
+        lab.ask()
+    for level in LEVELS[:2]:
+        lab.tell(level)
+    direct = plates.start(jidad.History(DOSES[:3], LEVELS[:3]))
+    np.testing.assert_allclose(lab.ask_stage(), direct.ask_stage(), atol=1e-4)
+
+
 def test_replanning_is_refused(plates, budgeted):
     for run, cause in [(plates, "cannot take stages"), (budgeted, "cannot take a spend")]:
         with pytest.raises(jidad.JidadError, match=cause):

@@ -76,7 +76,8 @@ export class Experiment {
   #policy;
   #positions;
   #busy = false;
-  /** For each step, the design and then the outcome. A label is its index; NaN is lost. */
+  #told = []; // the place of each tell, and whether it was "awaited"
+  /** For each step, the design and then the outcome. A label is its index; NaN is lost or awaited. */
   rows = [];
 
   constructor(policy, known, state, design) {
@@ -91,9 +92,21 @@ export class Experiment {
     return this.rows.length + 1;
   }
 
-  /** Whether no step is left, or none can be afforded. */
+  /** Whether every outcome is in, and no step is left or none can be afforded. */
   get done() {
-    return this.rows.length === this.horizon || !this.#plan.length;
+    return this.#isOver && !this.#awaited.length;
+  }
+
+  /** The designs whose outcomes are not yet back. */
+  get awaited() {
+    return this.#awaited.map((place) => this.#shown(this.#design(place)));
+  }
+
+  /** Whether there can be no next design until more of the `awaited` outcomes are told. */
+  get waiting() {
+    const stages = this.#policy.about.stages ?? [];
+    const ends = stages.map((_, i) => stages.slice(0, i + 1).reduce((a, b) => a + b));
+    return this.#awaited.length > 0 && (this.#isOver || ends.includes(this.rows.length));
   }
 
   /** What the steps so far have cost. If the model has no cost, each costs 1. */
@@ -125,6 +138,7 @@ export class Experiment {
   /** Likewise, each of the designs that are left of this stage. */
   get planned() {
     this.#requireIdle();
+    if (this.waiting) throw new Refusal(`Waiting for ${JSON.stringify(this.awaited)}`);
     if (this.done) throw new Refusal(`The experiment is complete, at ${this.rows.length} steps`);
     return this.#plan.map((row) => this.#policy.about.design.map((c, i) => exact(c, row[i])));
   }
@@ -142,43 +156,57 @@ export class Experiment {
   /**
    * Records an outcome, and the `design` really used if it was not the one asked for.
    * A reading that was lost is `null`. One beyond a limit may be given as "<0.5".
+   * "awaited" records the design alone, until an outcome is told with the same design.
    */
   async tell(outcome, design = undefined) {
+    this.#requireIdle();
     const { about } = this.#policy;
-    let used = this.asked;
-    if (design !== undefined && design !== null) {
-      used = read(about, "design", design);
-      requireAllowed(about, used, this.rows);
+    const awaited = outcome === "awaited" && !about.outcome.some((c) => c.labels.includes(outcome));
+    const given = design === undefined || design === null ? null : read(about, "design", design);
+    const place = awaited ? this.rows.length : this.#place(given);
+    let used = place < this.rows.length ? this.#design(place) : this.asked;
+    if (given && place === this.rows.length) {
+      requireAllowed(about, given, this.rows);
+      used = given;
     }
-    const seen = read(about, "outcome", outcome);
-    const row = [...used, ...seen];
+    const row = [...used, ...read(about, "outcome", awaited ? null : outcome)];
+    const before = { rows: this.rows.slice(place), positions: this.#positions.slice(place + 1) };
+    before.positions = before.positions.map((position) => ({ ...position, state: null }));
     this.#busy = true;
     try {
-      const later = await this.#after(await this.#state(this.rows.length), row);
-      const [odd, ill] = [1, 2].map((k) =>
-        about.outcome.filter((_, i) => later.unusual[i + 1] === k),
-      );
-      const unusual = [...(later.unusual[0] ? about.design : []), ...odd].map(({ name }) => name);
-      const misfits = ill.map(({ name }) => name);
-      this.#positions.push({
-        state: later.next_state,
-        design: later.next_design,
-        unusual,
-        misfits,
-      });
-      const old = this.rows.push(row) - KEPT;
+      const positions = await this.#through(place, [row, ...before.rows.slice(1)]);
+      this.rows.splice(place, 1, row);
+      this.#positions.splice(place + 1, Infinity, ...positions);
+      this.#told.push({ place, awaited, before });
+      const old = this.rows.length - KEPT;
       if (old > 0 && old % KEPT) this.#positions[old].state = null;
     } finally {
       this.#busy = false;
     }
   }
 
-  /** Takes back the last step, and returns its row. */
+  /** The positions that some rows lead to, from a place on. */
+  async #through(place, rows) {
+    const [{ about }, positions] = [this.#policy, []];
+    for (const row of rows) {
+      const later = await this.#after(positions.at(-1)?.state ?? (await this.#state(place)), row);
+      const [odd, ill] = [1, 2].map((k) =>
+        about.outcome.filter((_, i) => later.unusual[i + 1] === k),
+      );
+      const unusual = [...(later.unusual[0] ? about.design : []), ...odd].map(({ name }) => name);
+      const misfits = ill.map(({ name }) => name);
+      positions.push({ state: later.next_state, design: later.next_design, unusual, misfits });
+    }
+    return positions;
+  }
+
+  /** Takes back the last `tell`, and returns its row. */
   undo() {
     this.#requireIdle();
     if (!this.rows.length) throw new Refusal("There is no step to undo");
-    this.#positions.pop();
-    return this.rows.pop();
+    const { place, before } = this.#told.pop();
+    this.#positions.splice(place + 1, Infinity, ...before.positions);
+    return this.rows.splice(place, Infinity, ...before.rows)[0];
   }
 
   /** The learnt posterior, from at least `draws` draws, after the first `steps` outcomes. */
@@ -207,6 +235,26 @@ export class Experiment {
       state = (await this.#after(state, row)).next_state;
     }
     return state;
+  }
+
+  get #awaited() {
+    const latest = new Map(this.#told.map(({ place, awaited }) => [place, awaited]));
+    return [...latest.keys()].filter((place) => latest.get(place));
+  }
+
+  get #isOver() {
+    return this.rows.length === this.horizon || !this.#plan.length;
+  }
+
+  #design(place) {
+    return this.rows[place].slice(0, this.#policy.about.design.length);
+  }
+
+  /** That of the step which an outcome is for. Designs match to the six digits that are shown. */
+  #place(design) {
+    if (!design) return this.waiting ? this.#awaited[0] : this.rows.length;
+    const same = (place) => this.#design(place).every((x, i) => close(x, design[i], 1e-5));
+    return this.#awaited.find(same) ?? this.rows.length;
   }
 
   get #plan() {
@@ -466,8 +514,8 @@ function exact({ levels, whole }, value) {
   return short.find((candidate) => Math.fround(candidate) === Math.fround(value));
 }
 
-function close(a, b) {
-  return Math.abs(a - b) <= 1e-6 * Math.abs(b);
+function close(a, b, tolerance = 1e-6) {
+  return Math.abs(a - b) <= tolerance * Math.abs(b);
 }
 
 /** Standard normals that are the same each time, so that a history always has one posterior. */

@@ -12,6 +12,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import numbers
@@ -77,13 +78,14 @@ class Experiment:
 
     Attributes:
         rows: for each step, the design used and then the outcome. A label is its index, a lost
-            reading is NaN, and a censored one is its limit.
+            or awaited reading is NaN, and a censored one is its limit.
     """
 
     def __init__(self, policy: Policy, known: Mapping[str, Any] | None = None) -> None:
         self._policy, self._about = policy, policy.about
         self.horizon: int = policy.about["horizon"]
         self.rows: list[list[float]] = []
+        self._told: list[tuple[int, bool]] = []  # each tell's place, and whether it was "awaited"
         state, design = policy.about["first_state"], policy.about["first_design"]
         shapes, ranges = _shapes(self._about["known_form"]), self._about.get("known_range", ())
         if values := known_values(known, shapes, policy.columns[2], ranges, {}):
@@ -97,8 +99,19 @@ class Experiment:
 
     @property
     def done(self) -> bool:
-        """Whether no step is left, or none can be afforded."""
-        return len(self.rows) == self.horizon or not len(self._plan())
+        """Whether every outcome is in, and no step is left or none can be afforded."""
+        return self._is_over() and not self._awaited()
+
+    @property
+    def awaited(self) -> list[Any]:
+        """The designs whose outcomes are not yet back."""
+        return [self._shown(self._design(place)) for place in self._awaited()]
+
+    @property
+    def waiting(self) -> bool:
+        """Whether there can be no next design until more of the `awaited` outcomes are told."""
+        ends = itertools.accumulate(self._about.get("stages", ()))
+        return bool(self._awaited()) and (self._is_over() or len(self.rows) in ends)
 
     @property
     def spent(self) -> float:
@@ -124,29 +137,36 @@ class Experiment:
         """Records an outcome, and the `design` really used if it was not the one asked for.
 
         A reading that was lost is `None`. One beyond a limit may be given as "<0.5".
+        "awaited" records the design alone, until an outcome is told with the same design.
         """
-        row = self._row(outcome, design)
-        state, asked, flags = self._after(self._state(), row)
-        far, *kinds = flags.tolist()
+        labels = [label for column in self._about["outcome"] for label in column["labels"]]
+        awaited = isinstance(outcome, str) and outcome == "awaited" and outcome not in labels
+        place = len(self.rows) if awaited else self._place(design)
+        row = self._row(place, None if awaited else outcome, design)
+        later = self._after(self._state(place), row)
+        far, *kinds = later[2].tolist()
         pairs = list(zip(self._about["outcome"], kinds))
         odd, misfits = ([c["name"] for c, flag in pairs if flag == kind] for kind in (1, 2))
         if odd or (far and not self.unusual):
             what = ", ".join(odd) or "the design"
-            warn(f"At step {self.step}, {what} is unlike what training saw. Check its units.")
+            warn(f"At step {place + 1}, {what} is unlike what training saw. Check its units.")
         if what := ", ".join(misfits):
             warn(
-                f"By step {self.step}, the model cannot explain the readings of {what} as a whole."
+                f"By step {place + 1}, the model cannot explain the readings of {what} as a whole."
             )
-        self._positions.append((state, asked, bool(far or odd or misfits)))
-        self.rows.append(row)
-        if (old := len(self.rows) - _KEPT) > 0 and old % _KEPT:
-            self._positions[old] = (None, *self._positions[old][1:])
+        self._put(place, row, later)
+        self._told.append((place, awaited))
 
     def undo(self) -> None:
-        """Takes back the last step."""
+        """Takes back the last `tell`."""
         if not self.rows:
             raise ValueError("There is no step to undo.")
-        del self.rows[-1], self._positions[-1]
+        place, _ = self._told.pop()
+        if (place, True) in self._told:  # it is awaited again
+            row = self._design(place) + [math.nan] * len(self._about["outcome"])
+            self._put(place, row, self._after(self._state(place), row))
+        else:
+            del self.rows[-1], self._positions[-1]
 
     def posterior(self, draws: int = 20_000, seed: int = 0) -> Posterior:
         """The learnt posterior given the outcomes so far, as `draws` draws."""
@@ -156,16 +176,45 @@ class Experiment:
             raise ValueError(f"draws must be a whole number, 2 or more; got {draws!r}.")
         count, width = self._about["noise_shape"]
         noises = np.random.default_rng(seed).standard_normal((-(-draws // count), count, width))
-        state = self._state()
+        state = self._state(len(self.rows))
         table = np.vstack([self._policy.run("posterior", state=state, noise=n)[0] for n in noises])
         return Posterior(self._about["parameters"], table[:draws].astype(float))
 
-    def _state(self) -> Any:
-        """The present one. If it was let go, it is made again from the last that was kept."""
-        kept = len(self.rows)
+    def _put(self, place: int, row: list[float], later: Any) -> None:
+        """Puts a row at a place, given what `_after` made of it, and redoes the rest."""
+        rows = [row, *self.rows[place + 1 :]]
+        del self.rows[place:], self._positions[place + 1 :]
+        for index, one in enumerate(rows):
+            later = self._after(later[0], one) if index else later
+            self._positions.append((later[0], later[1], bool(later[2].any())))
+            self.rows.append(one)
+            if (old := len(self.rows) - _KEPT) > 0 and old % _KEPT:
+                self._positions[old] = (None, *self._positions[old][1:])
+
+    def _awaited(self) -> list[int]:
+        return [place for place, awaited in dict(self._told).items() if awaited]
+
+    def _design(self, place: int) -> list[float]:
+        return self.rows[place][: len(self._about["design"])]
+
+    def _is_over(self) -> bool:
+        return len(self.rows) == self.horizon or not self._plan()
+
+    def _place(self, design: Any) -> int:
+        """That of the step which an outcome is for."""
+        places = self._awaited()
+        if design is None or not places:
+            return places[0] if self.waiting else len(self.rows)
+        used = design_values(design, _shapes(self._about["design_form"]), self._policy.columns[0])
+        same = (place for place in places if np.allclose(self._design(place), used, 1e-5, 0))
+        return next(same, len(self.rows))
+
+    def _state(self, steps: int) -> Any:
+        """That after some steps. If it was let go, it is made again from the last that was kept."""
+        kept = steps
         while (state := self._positions[kept][0]) is None:
             kept -= 1
-        for row in self.rows[kept:]:
+        for row in self.rows[kept:steps]:
             state = self._after(state, row)[0]
         return state
 
@@ -178,6 +227,10 @@ class Experiment:
         return [row for row in plan.tolist() if not math.isnan(row[0])]
 
     def _asked(self) -> list[list[Any]]:
+        if self.waiting:
+            raise ValueError(
+                f"Waiting for {self.awaited}. Tell each outcome, or None if it is lost."
+            )
         if len(self.rows) == self.horizon:
             raise ValueError(f"The experiment is complete: all {self.horizon} steps are done.")
         if not (plan := self._plan()):
@@ -193,21 +246,24 @@ class Experiment:
         }
         return parts.get(None, parts)
 
-    def _row(self, outcome: Any, design: Any) -> list[float]:
+    def _row(self, place: int, outcome: Any, design: Any) -> list[float]:
         about, (designs, outcomes, _) = self._about, self._policy.columns
-        used = self._asked()[0]
+        if place < len(self.rows):
+            used, design = self._design(place), None
+        else:
+            used = self._asked()[0]
         try:
             if design is not None:
                 used = design_values(design, _shapes(about["design_form"]), designs)
             seen = outcome_values(outcome, _shapes(about["outcome_form"]), outcomes)
         except ValueError as error:
-            raise ValueError(f"Step {self.step}, {error}") from None
+            raise ValueError(f"Step {place + 1}, {error}") from None
         faults = [] if design is None else list(self._design_faults(used))
         for column, value in zip(outcomes, seen):
             faults.append((column, outcome_fault(column, value, column.whole, about["takes_lost"])))
         for column, cause in faults:
             if cause:
-                raise ValueError(f"Step {self.step}, {column.name}: {cause}.")
+                raise ValueError(f"Step {place + 1}, {column.name}: {cause}.")
         return used + seen
 
     def _design_faults(self, design: list[float]) -> Iterator[tuple[Any, str | None]]:
