@@ -259,7 +259,7 @@ def test_the_module_takes_stages_and_awaited_results_and_counts_the_cost(
     page.goto(f"{address}/blank.html")
     (asked, spent), live = page.evaluate(STAGED), run.start()
     for designs in asked:
-        assert designs == pytest.approx(live.ask_stage(), abs=1e-4)
+        np.testing.assert_allclose(designs, live.ask_stage(), atol=1e-4)
         live.tell(0.5, designs[-1])
     assert (live.ending, spent) == ("spend", pytest.approx(live.spent))
 

@@ -123,3 +123,13 @@ def test_parameters_that_the_prior_tells_apart_are_not_interchangeable():
     draws = np.random.default_rng(0).normal([0, 2], 1, (5000, 2))
     with pytest.raises(jidad.ModelError, match="treats them differently"):
         fit_coordinates(model_with(lambda key: None, interchangeable=True), draws)
+
+
+def test_a_limited_move_heads_straight_for_its_aim_and_can_be_steered():
+    space = jidad.Box([0.0] * 3, 1.0, max_move=[0.05, 0.05, np.inf])
+    free = space.unconstrain(jnp.array([0.9, 0.7, 0.1]), space.origin())
+    past = space.origin().after(jnp.full(3, 0.5))
+    np.testing.assert_allclose(space.constrain(free, past), [0.55, 0.525, 0.1], atol=1e-5)
+    slope = jax.jacobian(space.constrain)(free, past)[1, 1]
+    change = (space.constrain(free.at[1].add(0.01), past) - space.constrain(free, past))[1]
+    assert slope == pytest.approx(change / 0.01, rel=0.05)

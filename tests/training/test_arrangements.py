@@ -103,7 +103,7 @@ def test_a_black_box_in_stages_is_evaluated_and_calibrated():
     [
         {"method": "greedy"},
         {"method": "greedy", "stages": 4},
-        {"steps": 2000, "recipe": RECIPE},
+        {"steps": 2000, "recipe": jidad.fast_recipe(levelling, 12)},
     ],
     ids=["belief", "belief in stages", "network"],
 )

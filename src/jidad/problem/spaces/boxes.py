@@ -22,7 +22,7 @@ from jidad.problem.spaces.base import (
 from jidad.problem.supports import Interval
 
 _ABSOLUTE_SLIP = 0.15  # how far `perturb` moves a design at most, as a share of the space's scale
-_PULL = 0.25  # of the gradient that a design passes to an aim which is out of its reach
+_PULL = 0.25  # of the gradient that a design passes to an aim which is just out of its reach
 
 
 @jax.tree_util.register_dataclass
@@ -118,9 +118,14 @@ class Box(DesignSpace):
         aim = self._off_axis(self._axis.constrain(self._shift + self._stretch * free.astype(float)))
         if not self.sequential:
             return aim
-        # An aim that is out of reach would have no gradient, and so could never come back.
-        beyond = aim - (design := self._reached(aim, previous))
-        return design + _PULL * (beyond - jax.lax.stop_gradient(beyond))
+        # It heads straight for its aim. Clipping each element would leave no gradient to steer by.
+        limited = np.isfinite(self.max_move) & previous.started
+        move = jnp.where(limited, aim - previous.last, 0)
+        excess = jnp.maximum(jnp.max(abs(move) / self.max_move), 1)
+        beyond = move - move / excess
+        # Nor is there any along that line, so a little passes, or a far aim could never come back.
+        pull = jax.lax.stop_gradient(_PULL / excess**2) * (beyond - jax.lax.stop_gradient(beyond))
+        return jnp.where(limited & (excess > 1), previous.last + move / excess, aim) + pull
 
     def unconstrain(self, design: Array, previous: Past) -> Array:
         free = (self._axis.unconstrain(self._on_axis(design)) - self._shift) / self._stretch
