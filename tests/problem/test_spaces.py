@@ -132,4 +132,4 @@ def test_a_limited_move_heads_straight_for_its_aim_and_can_be_steered():
     np.testing.assert_allclose(space.constrain(free, past), [0.55, 0.525, 0.1], atol=1e-5)
     slope = jax.jacobian(space.constrain)(free, past)[1, 1]
     change = (space.constrain(free.at[1].add(0.01), past) - space.constrain(free, past))[1]
-    assert slope == pytest.approx(change / 0.01, rel=0.05)
+    np.testing.assert_allclose(slope, change / 0.01, rtol=0.05)
