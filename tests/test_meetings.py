@@ -60,6 +60,7 @@ def test_dad_refuses_a_known_parameter_that_is_tied_to_the_others():
         jidad.train(dataclasses.replace(pairs, known=["rho"]), 1, method="dad", steps=1, **BRIEFLY)
 
 
+@pytest.mark.slow
 def test_a_replanned_run_is_not_exported_as_an_ordinary_one(run, tmp_path):
     live = run.start(jidad.History([3.0], [1.5]))
     live.replan(horizon=3, steps=2, out=tmp_path / "longer", progress=False)
@@ -117,6 +118,7 @@ def test_the_exported_python_file_reads_inputs_as_the_run_does(tmp_path):
             start({"kg": 70_000})
 
 
+@pytest.mark.slow
 def test_the_variational_method_carries_on_after_a_lost_reading():
     recipe = TINY.replace(learning_rate=0.1, batch=32, starts=3)
     live = jidad.train(bump, 3, method="variational", recipe=recipe, progress=False).start()

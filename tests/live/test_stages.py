@@ -13,7 +13,10 @@ from jidad.cli import main
 from lines import NOISE, exact, line, priced, untrained
 from toys import TINY, rollouts
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(unlike|outlier|cannot explain):UserWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(unlike|outlier|cannot explain):UserWarning"),
+]
 DOSES, LEVELS = [0.0, 1.0, 0.5, 0.1, 0.9], [1.2, 1.9, 1.4, -0.8, -0.1]
 
 
