@@ -45,3 +45,10 @@ def test_only_what_is_learnt_of_the_target_counts():
     assert abs(information(simulated(2 * nuisance), groups)[0]) < 0.02
     both = information(simulated(EVEN + nuisance), groups)[0]
     assert both == pytest.approx(math.log(3 / 2) / 2, abs=0.04)
+
+
+def test_what_is_learnt_of_two_targets_together_counts():
+    other = np.random.default_rng(0).permutation(EVEN)
+    agree = 3 * np.sign(EVEN * other)  # one bit, which says nothing of either alone
+    gain = information(simulated(agree), grouped(np.stack([EVEN, other]), ()))[0]
+    assert gain == pytest.approx(math.log(2), abs=0.12)

@@ -72,7 +72,7 @@ def test_unfamiliar_designs_warn_once_and_are_refitted_for_without_a_likelihood(
     # Two designs of one number each are never far from those in training.
     monkeypatch.setattr(Kernel, "flags", lambda *a: flags(*a)._replace(designs=a[1] is not first))
     live = run.start()
-    first = live._positions[0]
+    first = live._course._positions[0]
     with pytest.warns(jidad.JidadWarning, match="Step 1: the designs so far are unlike") as caught:
         live.tell(0.5, 0.5), live.tell(1.0, 5.0)
     assert len(caught) == 1 and live.unusual

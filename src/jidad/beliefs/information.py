@@ -39,7 +39,8 @@ def information(predictive: Predictive, groups: Groups | None) -> Float[Array, "
 def grouped(target: Draws, categories: tuple[int, ...]) -> Groups:
     """Marks for each value of a discrete target, and for slices along each axis of any other.
 
-    The axes are uncorrelated, so what is learnt along them very nearly adds up.
+    The axes are uncorrelated, so what is learnt along them nearly adds up. It does not where
+    the target is shaped like a cross, as rivals make it, so two axes are cut into cells instead.
     """
     real, marks = split(target, categories)
     if any(many := [count > FEW for count in categories]):  # as good as continuous
@@ -53,4 +54,6 @@ def grouped(target: Draws, categories: tuple[int, ...]) -> Groups:
     edges = np.array([-math.inf, *inner, math.inf], np.float32)[:, None, None]
     places = whitener @ (real - mean[:, None])
     inside = (places >= edges[:-1]) & (places < edges[1:])
+    if len(real) == 2:
+        inside = inside[:, 0, None] & inside[:, 1]
     return jnp.concatenate([inside.reshape(-1, real.shape[1]).astype(jnp.float32), marks])

@@ -111,11 +111,11 @@ def fit_gaussians(
     sizes = [_product(jnp.ones(len(places), jnp.float32), part**2) for part in (places, centres)]
     distances = sizes[0] + sizes[1][:, None] - 2 * _product(centres.T, places)
     # The floor is well above rounding errors, since a discrete draw may lie right on every centre.
-    members = jax.nn.softmax(-1e3 * distances / jnp.maximum(distances.min(axis=0), 1e-4), axis=0)
+    members = _memberships(-1e3 * distances / jnp.maximum(distances.min(axis=0), 1e-4))
 
     def improve(carry: tuple[Array, Gaussians], _: None) -> tuple[tuple[Array, Gaussians], None]:
         fit = _clusters(real, marks, carry[0] * weights, categories)
-        return (jax.nn.softmax(fit._joint(real, marks), axis=0), fit), None
+        return (_memberships(fit._joint(real, marks)), fit), None
 
     start = members, Gaussians.standard(len(z), categories, components)
     (_, fit), _ = jax.lax.scan(improve, start, length=passes)
@@ -176,6 +176,12 @@ def split(z: Draws, categories: tuple[int, ...]) -> tuple[Draws, Float[Array, "v
     real = len(z) - len(categories)
     marks = [z[real + i] == np.arange(count)[:, None] for i, count in enumerate(categories)]
     return z[:real], jnp.concatenate([z[:0], *marks]).astype(jnp.float32)
+
+
+def _memberships(logs: Float[Array, "components draws"]) -> Array:
+    """A softmax of huge numbers. XLA may compute them twice, and round their maximum otherwise."""
+    odds = jnp.exp(jnp.clip(logs - logs.max(axis=0), -60, 0))
+    return odds / odds.sum(axis=0)
 
 
 def _clusters(real: Draws, marks: Array, shares: Array, categories: tuple[int, ...]) -> Gaussians:
