@@ -85,7 +85,8 @@ class Experiment:
         self._policy, self._about = policy, policy.about
         self.horizon: int = policy.about["horizon"]
         self.rows: list[list[float]] = []
-        self._told: list[tuple[int, bool]] = []  # each tell's place, and whether it was "awaited"
+        self._told: list[int] = []  # the place of each tell
+        self._awaited: set[int] = set()
         state, design = policy.about["first_state"], policy.about["first_design"]
         shapes, ranges = _shapes(self._about["known_form"]), self._about.get("known_range", ())
         if values := known_values(known, shapes, policy.columns[2], ranges, {}):
@@ -100,18 +101,18 @@ class Experiment:
     @property
     def done(self) -> bool:
         """Whether every outcome is in, and no step is left or none can be afforded."""
-        return self._is_over() and not self._awaited()
+        return self._is_over() and not self._awaited
 
     @property
     def awaited(self) -> list[Any]:
         """The designs whose outcomes are not yet back."""
-        return [self._shown(self._design(place)) for place in self._awaited()]
+        return [self._shown(self._design(place)) for place in sorted(self._awaited)]
 
     @property
     def waiting(self) -> bool:
         """Whether there can be no next design until more of the `awaited` outcomes are told."""
         ends = itertools.accumulate(self._about.get("stages", ()))
-        return bool(self._awaited()) and (self._is_over() or len(self.rows) in ends)
+        return bool(self._awaited) and (self._is_over() or len(self.rows) in ends)
 
     @property
     def spent(self) -> float:
@@ -155,17 +156,20 @@ class Experiment:
                 f"By step {place + 1}, the model cannot explain the readings of {what} as a whole."
             )
         self._put(place, row, later)
-        self._told.append((place, awaited))
+        self._told.append(place)
+        self._awaited = self._awaited | {place} if awaited else self._awaited - {place}
 
     def undo(self) -> None:
         """Takes back the last `tell`."""
         if not self.rows:
             raise ValueError("There is no step to undo.")
-        place, _ = self._told.pop()
-        if (place, True) in self._told:  # it is awaited again
+        place = self._told.pop()
+        if place in self._told:  # it is awaited again
+            self._awaited.add(place)
             row = self._design(place) + [math.nan] * len(self._about["outcome"])
             self._put(place, row, self._after(self._state(place), row))
         else:
+            self._awaited.discard(place)
             del self.rows[-1], self._positions[-1]
 
     def posterior(self, draws: int = 20_000, seed: int = 0) -> Posterior:
@@ -191,9 +195,6 @@ class Experiment:
             if (old := len(self.rows) - _KEPT) > 0 and old % _KEPT:
                 self._positions[old] = (None, *self._positions[old][1:])
 
-    def _awaited(self) -> list[int]:
-        return [place for place, awaited in dict(self._told).items() if awaited]
-
     def _design(self, place: int) -> list[float]:
         return self.rows[place][: len(self._about["design"])]
 
@@ -202,7 +203,7 @@ class Experiment:
 
     def _place(self, design: Any) -> int:
         """That of the step which an outcome is for."""
-        places = self._awaited()
+        places = sorted(self._awaited)
         if design is None or not places:
             return places[0] if self.waiting else len(self.rows)
         used = design_values(design, _shapes(self._about["design_form"]), self._policy.columns[0])
