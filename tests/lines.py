@@ -41,10 +41,15 @@ def untrained(model, horizon, method="idad", recipe=TINY, **options):
     """A run with random weights, which costs far less than training."""
     settings = choose(model, horizon, method, None, recipe, 0, **options)
     problem = ready_for(posed(jidad.check(model, horizon), None), settings)
-    key, task = jax.random.key(0), problem.task
-    networks = with_random_weights(lambda: build_networks(key, task, settings))
-    networks = jax.tree.map(lambda weights: weights / 2, networks)
-    record = Record(task, settings, Budget(steps=1), Progress(finished=True), None, "float32", {})
+    progress = Progress(finished=True)
+    record = Record(problem.task, settings, Budget(steps=1), progress, None, "float32", {})
+    return random_run(record, problem, model)
+
+
+def random_run(record, problem, model):
+    key = jax.random.key(0)
+    networks = with_random_weights(lambda: build_networks(key, record.task, record.settings))
+    networks = jax.tree.map(lambda weights: weights / 2, networks)  # or posteriors pile up at ends
     return Run(Contents(record, networks, problem, model, {}))
 
 

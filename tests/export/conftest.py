@@ -11,11 +11,9 @@ import pytest
 import jidad
 from jidad.analysis.marginals import Marginal
 from jidad.checks.verdicts import posed
-from jidad.methods.catalogue import build_networks
 from jidad.problem.columns import Column
-from jidad.runs.contents import Contents
-from jidad.runs.run import Run
-from toys import TINY, with_random_weights
+from lines import random_run
+from toys import TINY
 
 MARKUP = "=<img src=x onerror=alert(1)>"
 
@@ -26,11 +24,8 @@ def untrained(like, model=None, horizon=2, target=None, lost=True, **settings):
     problem = posed(jidad.check(model, horizon), target)
     task = dataclasses.replace(problem.task, marks_lost=lost)
     chosen = dataclasses.replace(like._record.settings, horizon=horizon, **settings)
-    key = jax.random.key(0)
-    networks = with_random_weights(lambda: build_networks(key, task, chosen))
-    networks = jax.tree.map(lambda weights: weights / 2, networks)  # or posteriors pile up at ends
     record = dataclasses.replace(like._record, task=task, settings=chosen)
-    return Run(Contents(record, networks, problem.replace(task=task), model, {}))
+    return random_run(record, problem.replace(task=task), model)
 
 
 @pytest.fixture(scope="session")

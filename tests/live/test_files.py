@@ -223,6 +223,8 @@ def test_an_empty_outcome_is_awaited_in_the_last_row_and_lost_elsewhere(task, pa
     assert path.read_text().endswith("1,,spilt\n2,5,\n,,due\n")
     with pytest.raises(jidad.JidadError, match=r"row 2, column level: .*not trained with lost"):
         read(None, path, dataclasses.replace(task, marks_lost=False))
+    undo(path, task)  # a lost row that becomes the last must not turn into an awaited one
+    assert "\n1,NA,spilt\n" in path.read_text()
 
 
 def test_censored_readings_count_as_the_limit_and_are_kept_as_text(task, path):
