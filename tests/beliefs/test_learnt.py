@@ -30,7 +30,9 @@ def assert_exact(posterior, steps):
     assert posterior.sd()["calm.a"] == pytest.approx(sd, rel=0.2)
 
 
-@pytest.mark.parametrize("boxed", [False, True], ids=["jax", "black box"])
+@pytest.mark.parametrize(
+    "boxed", [pytest.param(False, marks=pytest.mark.thorough), True], ids=["jax", "black box"]
+)
 def test_rivals_covariates_limits_and_a_target_work_with_no_code(boxed, tmp_path):
     trained(boxed).save(tmp_path / "run")
     run = jidad.load(tmp_path / "run")
@@ -84,6 +86,7 @@ def test_a_fast_oscillation_is_resolved_and_the_bound_is_tight():
     assert not run.calibrate(experiments=200, draws=1000).faults
 
 
+@pytest.mark.thorough
 def test_a_derived_target_is_kept_without_its_function(tmp_path):
     model = jidad.Model(
         prior={"a": stats.norm(), "b": stats.norm()},

@@ -8,6 +8,7 @@ import pytest
 
 import jidad
 from jidad.beliefs import judging, sampling
+from jidad.beliefs.information import information
 from jidad.rollouts.scan import trajectory
 
 NOISE, HORIZON = 0.005, 16
@@ -46,6 +47,18 @@ def test_draws_move_to_follow_a_posterior_that_none_of_them_was_near(played):
 def test_the_designs_are_nearly_the_best_there_are(played):
     best = np.log1p(HORIZON / NOISE**2)  # half of them at each end
     assert -np.linalg.slogdet(played[3])[1] / 2 > best - 0.2
+
+
+def test_weak_signals_are_ranked_by_their_size_and_not_by_the_luck_of_a_few_outcomes(played):
+    policy, random = played[0], np.random.default_rng(0)
+    likelihood, designs = policy.belief_likelihood, jnp.linspace(-1, 1, 21)
+    thetas = NOISE / 2 * random.normal(size=(256, 2)) * [0.5, 1]
+    draws = jax.vmap(policy.task.coordinates.encode)(thetas).T
+    judge = jax.jit(lambda noise: information(likelihood.predictive(draws, designs, noise), None))
+    exact = np.log1p(np.var(thetas[:, :1] + thetas[:, 1:] * designs, axis=0) / NOISE**2) / 2
+    ratios = np.array([judge(noise) / exact for noise in policy.search.noise[...]])
+    assert ratios.mean() == pytest.approx(1, abs=0.12)
+    assert np.log(ratios).std(axis=1).mean() < 0.06
 
 
 def test_a_whole_history_gives_the_same_posterior_and_the_judge_its_information(played):

@@ -22,8 +22,8 @@ blind = dataclasses.replace(bump, log_likelihood=None)
 
 
 def marks(gain, claimed=None, by_network=-9.0, gap=0.0):
-    noise = RANDOM.normal(0, 0.3, (3, 256))
-    noise -= noise.mean(axis=1, keepdims=True)
+    halves = RANDOM.normal(0, 0.3, (3, 2, 128))
+    noise = (halves - halves.mean(axis=2, keepdims=True)).reshape(3, 256)
     ours, theirs, expected = gain + noise[0], by_network + noise[1], (claimed or gain) + noise[2]
     return heats.Marked(ours, expected, ours, gap + noise[0], np.ones(256), theirs, theirs)
 
@@ -39,6 +39,11 @@ def test_a_judge_that_is_too_sure_is_not_believed_and_is_tempered():
     assert marks(2.0, claimed=3.0).gains.mean() == pytest.approx(2.0)
     assert heats.power_for(marks(2.0, gap=1.0)) == pytest.approx(0.5)
     assert heats.power_for(marks(2.0)) == 1
+
+
+def test_a_likelihood_is_not_tempered_for_errors_that_it_has_outgrown():
+    pooled = heats.Marked(*np.hstack([marks(2.0, gap=3.0), marks(2.0, gap=0.25)]))
+    assert heats.power_for(pooled) == pytest.approx(0.8)
 
 
 def test_a_policy_gets_the_judge_that_does_it_most_justice():
@@ -135,6 +140,7 @@ def test_a_contest_resumes_and_repeats_exactly(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_black_box_finds_a_narrow_region_and_goes_on_past_its_horizon():
     def simulate(rng, theta, design):
         strength = {"red": 0.1, "green": 1.0}[design["probe"]] * np.exp(

@@ -49,6 +49,10 @@ class Search(nnx.Module):
         shape = (_WINDOWS, count) if every is None else (1, len(every))
         # A target's share of the information is noisier, so it gets more draws for fewer designs.
         self.kept, self.new, self.draws = (8, 24, 128) if whole else (4, 12, 512)
+        self.pairs = 4096 if whole else 8192  # of a design and a draw, that are judged roughly
+        if whole and self.rounds <= 1 and _is_one_reading(task):
+            # The time that more rounds would take goes to more draws.
+            self.pairs, self.draws = 16_384, 256
         self.designs = nnx.Variable(jnp.zeros((*shape, *space.shape), jnp.float32))
         self.steps = nnx.Variable(jnp.zeros((16, self.new, *space.free_shape), jnp.float32))
         self.noise = nnx.Variable(jnp.zeros((16, 2, len(task.outcome_columns), 16), jnp.float32))
@@ -91,8 +95,7 @@ class Search(nnx.Module):
             designs = jnp.concatenate([best, _near(space, best, steps, past)])
             return _best(designs, closely(designs), self.kept), None
 
-        pairs, fewest = (4096, 32) if about is None else (8192, 64)
-        count = max(2 ** round(math.log2(pairs / len(designs))), fewest)
+        count = max(2 ** round(math.log2(self.pairs / len(designs))), 32 if about is None else 64)
         best = _best(designs, judge(count, 12, designs), self.kept)
         return jax.lax.scan(improve, best, jnp.arange(self.rounds))[0][0]
 
@@ -147,6 +150,12 @@ def _best(designs: Array, gains: Float[Array, " designs"], count: int) -> Array:
 def _part(task: Task) -> Coordinates | None:
     """What is to be learnt, if outcomes also reveal something else."""
     return task.target.coordinates if task.aim or task.shared else None
+
+
+def _is_one_reading(task: Task) -> bool:
+    """Whether each design is chosen for a single number, of too many values to list."""
+    single = task.stages.stepwise and len(task.outcome_columns) == 1
+    return single and every_outcome(task) is None
 
 
 def _each(function: Callable[[Array], Array], weights: Float[Array, "*series draws"]) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jidad.emulation.gaussians import IMPOSSIBLE, Draws
+from jidad.emulation.gaussians import IMPOSSIBLE, Draws, choose
 from jidad.emulation.likelihood import Embedding, Likelihood, Predictive, favoured
 from jidad.emulation.prior import LearntPrior
 from jidad.emulation.readings import every_outcome
@@ -46,22 +46,28 @@ class StatedLikelihood(Likelihood):
         if (listed := every_outcome(task)) is not None:
             outcomes = jnp.asarray(listed.T.reshape(-1, *task.outcome_shape))
             return Predictive(jax.vmap(fits, (0, None))(designs, outcomes))
-        keys = _keys(noise)
+        keys, count = _keys(noise), draws.shape[1]
+        shares = (np.arange(len(keys), dtype=np.float32) + 0.5) / len(keys)
 
         def simulate(key: Array, theta: Theta, design: Array) -> Array:
             return self._model.advance(key, theta, design, None)[0]
 
-        def centres(design: Array) -> Array:
-            """With the same noise for all, outcomes differ as their means do."""
-            outcomes = jax.vmap(simulate, (None, 0, None))(keys[0], thetas, design)
+        def scaled(outcomes: Array) -> Array:
             return jax.vmap(task.outcome_scaling)(outcomes).T.astype(jnp.float32)
 
-        def logs(design: Array, chosen: Array) -> Array:
-            few = jax.tree.map(lambda leaf: leaf[chosen], thetas)
-            return fits(design, jax.vmap(simulate, (0, 0, None))(keys, few, design))
+        def centres(design: Array) -> Array:
+            """With the same noise for all, outcomes differ as their means do."""
+            return scaled(jax.vmap(simulate, (None, 0, None))(keys[0], thetas, design))
 
-        favour, chosen = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
-        return Predictive.simulated(jax.vmap(logs)(designs, chosen), favour)
+        def logs(design: Array, favour: Array) -> Array:
+            """A few quantiles of many outcomes have far less noise than a few outcomes."""
+            own = jax.random.split(keys[1], count)
+            outcomes = jax.vmap(simulate, (0, 0, None))(own, thetas, design)
+            order = jnp.argsort(scaled(outcomes).sum(axis=0))
+            return fits(design, outcomes[order[choose(favour[order], shares)]])
+
+        favour, _ = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
+        return Predictive.simulated(jax.vmap(logs)(designs, favour), favour)
 
     def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:
         expected = self._expected(jax.random.key(0), draws, row.designs)

@@ -72,9 +72,15 @@ def lead(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
 
 
 def power_for(marks: Marked) -> float:
-    """The power of the likelihood that makes up for posteriors that are clearly too sure."""
-    gap, errors = lead(marks.gap, np.zeros_like(marks.gap))
-    return max(1 / (1 + gap / (marks.spread.mean() + 1e-9)), 0.1) if errors > CLEAR else 1.0
+    """The power of the likelihood that makes up for posteriors that are clearly too sure.
+
+    All the experiments say whether they are. The later half say by how much, since the earlier
+    ones were judged by a likelihood that has had lessons since.
+    """
+    if lead(marks.gap, np.zeros_like(marks.gap))[1] <= CLEAR:
+        return 1.0
+    gap, spread = (values[len(values) // 2 :].mean() for values in (marks.gap, marks.spread))
+    return max(1 / (1 + max(float(gap), 0) / (float(spread) + 1e-9)), 0.1)
 
 
 def corrections(marks: Mapping[Entrant, Marked]) -> Any:
