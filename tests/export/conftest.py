@@ -1,7 +1,9 @@
-"""Runs with random weights, which test an export as well as trained ones and cost far less."""
+"""A browser; and runs with random weights, which test an export well and cost little."""
 
 import dataclasses
 import functools
+import os
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,13 @@ import pytest
 import jidad
 from jidad.analysis.marginals import Marginal
 from jidad.checks.verdicts import posed
+from jidad.export import web
 from jidad.problem.columns import Column
 from lines import random_run
 from toys import TINY
 
 MARKUP = "=<img src=x onerror=alert(1)>"
+_runtime_files = functools.cache(web.runtime_files)
 
 
 def untrained(like, model=None, horizon=2, target=None, lost=True, **settings):
@@ -94,3 +98,42 @@ def awkward():
         )
         for support, draws, low, high in cases
     ]
+
+
+@pytest.fixture(scope="module")
+def playwright():
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def browser(playwright):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not (chromium and shutil.which("npm")):
+        stop = pytest.fail if os.environ.get("JIDAD_REQUIRE_BROWSER") else pytest.skip
+        stop("the browser tests need Chromium and npm on the PATH")
+    return playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture(scope="module")
+def export(browser, tmp_path_factory):
+    """Exports a run with the runtime, which is fetched once."""
+
+    def export(run, folder=None, **options):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(web, "runtime_files", _runtime_files)
+            return run.export(folder or tmp_path_factory.mktemp("page"), runtime="npm", **options)
+
+    return export
+
+
+@pytest.fixture
+def page(browser):
+    """A phone's screen, on which no script may fail and no unexpected dialog may open."""
+    context = browser.new_context(viewport={"width": 360, "height": 700})
+    page, errors = context.new_page(), []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("dialog", lambda d: d.accept() if d.type == "confirm" else errors.append(d.dismiss()))
+    yield page
+    context.close()
+    assert not errors

@@ -134,6 +134,18 @@ def test_the_staircase_has_the_shape_of_psychopys(folder):
     assert handler.paramEstimate == plain.posterior().mean()
 
 
+def test_a_trial_counts_once_it_is_drawn_even_with_no_response(folder):
+    handler = program(folder, "Staircase")
+    assert handler.thisTrialN == -1
+    for trial, intensity in zip(range(9), handler, strict=False):
+        assert handler.thisTrialN == trial and handler.intensities[trial:] == [intensity]
+        if trial:
+            handler.addResponse(0.5)
+    assert handler.finished and len(handler.intensities) == 2 and handler.data == [0.5]
+    handler.experiment.undo()
+    assert not handler.finished and handler.thisTrialN == 0 and handler.data == []
+
+
 def test_the_python_file_needs_only_numpy_and_onnxruntime(run, folder, tmp_path):
     venv.create(tmp_path / "bare", symlinks=True)
     packages = next(tmp_path.glob("bare/lib/*/site-packages"))

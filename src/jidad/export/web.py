@@ -23,7 +23,10 @@ from jidad.errors import JidadError
 PACKAGE = "onnxruntime-web@1.31.1"
 _SHA512 = "5GeH+bWQ+HxM10z7erGlsWqryrwMbSvm/1tkIsKTT48g0fI19VXVVC435t4t7VsPdSQeS7NmuZPXrQ73k82URw=="
 _RUNTIME = ("ort.wasm.bundle.min.mjs", "ort-wasm-simd-threaded.wasm")
-_MODULES = {"jidad/policy": "jidad_policy.js", "jidad/table": "table.js", "jidad/plot": "plot.js"}
+MODULES = {"jidad/policy": "jidad_policy.js"} | {
+    f"jidad/{name}": f"{name}.js"
+    for name in ("cells", "logbook", "plot", "rows", "shelf", "table", "view")
+}
 _PATIENCE = 600  # seconds, for npm
 
 
@@ -54,7 +57,7 @@ def runtime_files(source: str | os.PathLike[str]) -> dict[str, bytes]:
 
 def page(files: Mapping[str, bytes]) -> bytes:
     """`index.html`, with these files inside it. No text of the user's is ever markup."""
-    modules = {name: _address(template(file)) for name, file in _MODULES.items()}
+    modules = {name: _address(template(file)) for name, file in MODULES.items()}
     imports = json.dumps({"imports": modules})
     packed = {name: _base64(gzip.compress(data, 6, mtime=0)) for name, data in files.items()}
     parts = {

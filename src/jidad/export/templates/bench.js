@@ -1,20 +1,22 @@
-/** The bench page: it shows the next design, takes the outcome, and keeps the history. */
+/** The bench page: it shows the next design, takes the outcome, and keeps every experiment. */
 
-import { element, figure, rounded } from "jidad/plot";
+import { countsAs, saysAwaited, tidy } from "jidad/cells";
+import { Logbook } from "jidad/logbook";
+import { element } from "jidad/plot";
 import { Policy, Refusal } from "jidad/policy";
-import { heading, plain, readTable, spell, writeTable } from "jidad/table";
+import { hash, Shelf } from "jidad/shelf";
+import { readTable, writeTable } from "jidad/table";
+import { byId, drawForm, drawHistory, drawPosterior, drawShelf, inputs } from "jidad/view";
 
-const DRAWS = { earlier: 4000, now: 20000 };
-const byId = (id) => document.getElementById(id);
+const ECHO = 1000; // milliseconds in which an Enter on an untouched form is a key's bounce
 const files = JSON.parse(byId("files").textContent);
-const short = (value, column) =>
-  spell(value, column, (number) => rounded(number, column.whole || column.levels ? 15 : 6));
 
 let policy;
-let storageKey;
-let experiment = null; // until the known values are given
-let extra = { names: [], rows: [] };
-let posteriors = [];
+let shelf;
+let book;
+let task; // what the form is for
+let submitted = -Infinity; // when the page had dealt with the last value entered
+let unsaved = false; // whether the browser has refused to keep the last change
 let queue = Promise.resolve();
 
 async function unpack(name) {
@@ -43,16 +45,12 @@ async function loadRuntime() {
 /** Runs the user's actions one at a time, and shows why one is refused. */
 function act(action, consequence = "") {
   queue = queue.then(async () => {
-    for (const id of ["error", "note"]) byId(id).textContent = "";
-    for (const input of document.querySelectorAll("[aria-invalid]")) input.ariaInvalid = null;
     try {
       await action();
     } catch (error) {
       const message = error instanceof Refusal ? error.message : `Something failed: ${error}`;
-      byId("error").textContent = `${message} ${consequence}`.trim();
-      const input = [...byId("form").elements].find(
-        (one) => one.column && one.column === error.column,
-      );
+      say("error", `${message} ${consequence}`.trim());
+      const input = inputs("form").find((one) => one.column === error.column);
       if (input) {
         input.ariaInvalid = "true";
         if (byId("used").contains(input)) byId("otherwise").open = true;
@@ -62,248 +60,251 @@ function act(action, consequence = "") {
   });
 }
 
-function field(column, value, role) {
-  const lost = role === "outcome" && policy.about.takes_lost;
-  const hints = column.limits.filter((end) => end !== null).map((end) => short(end, column));
-  let input = element("input", { autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
-  let hint = [...hints, ...(lost ? ["NA if the reading was lost"] : [])].join(", or ");
-  if (column.labels.length || column.values.length) {
-    const values = column.values.length ? column.values : [...column.labels.keys()];
-    const texts = [...values, ...(lost ? [Number.NaN] : [])].map((one) => spell(one, column));
-    const options = ["", ...texts].map((text) => element("option", { value: text }, text));
-    [input, hint] = [element("select", {}, ...options), ""];
+/** An action on the form as it stands, which is dropped if an earlier one replaces that form. */
+function actOnForm(action) {
+  const meant = task;
+  act(() => task === meant && action());
+}
+
+function say(kind, text) {
+  for (const id of ["error", "note"]) byId(id).textContent = id === kind ? text : "";
+  for (const input of inputs("form")) input.ariaInvalid = null;
+}
+
+function choose(chosen, filled) {
+  task = book.entry.known ? (chosen ?? book.tasks[0]) : { place: "known" };
+  drawForm(book, task, filled);
+}
+
+async function show(note = "", chosen = null, filled = {}) {
+  history.replaceState(null, "", `#${book.entry.id}`); // so that each tab keeps its own
+  drawShelf(book, shelf.all);
+  choose(chosen, filled);
+  drawHistory(book);
+  const lost = "This browser will not keep the history. Save the CSV before you leave.";
+  say(unsaved ? "error" : "note", unsaved ? `${lost} ${note}` : note);
+  await drawPosterior(book);
+}
+
+/** Makes a change to the open experiment, and stores it. */
+async function change(action) {
+  shelf.requireCurrent(book.entry);
+  const result = await action();
+  try {
+    [book.entry, unsaved] = [shelf.put(book.entry), false];
+  } catch {
+    unsaved = true;
   }
-  input.setAttribute("aria-describedby", "error");
-  Object.assign(input, { column, value });
-  const advice = hint ? [element("p", { class: "hint" }, `A number, or ${hint}.`)] : [];
-  return element("div", {}, element("label", {}, heading(column), input), ...advice);
+  return result;
 }
 
-const inputs = (id) => [...byId(id).querySelectorAll("input, select")];
+const typed = (id) => inputs(id).map((input) => input.value);
 
-function typed(input) {
-  if (!input.value.trim()) throw new Refusal("it is empty. Give its value", input.column);
-  return plain(input.value, input.column);
-}
-
-async function record() {
-  if (experiment?.done) return;
-  if (experiment) {
-    const { asked } = experiment;
-    const unchanged = (input, i) => input.value === short(asked[i], input.column);
-    const used = inputs("used");
-    const exact = (input, i) =>
-      unchanged(input, i) ? spell(asked[i], input.column) : typed(input);
-    await experiment.tell(
-      inputs("entries").map(typed),
-      used.every(unchanged) ? null : used.map(exact),
-    );
-  } else {
-    experiment = await policy.start(inputs("entries").map(typed));
+/** The form is read and emptied at once, so that later keys begin a new value. */
+function submit(awaited = false) {
+  const [meant, fields] = [task, inputs("entries")];
+  const form = { entries: typed("entries"), used: typed("used"), extra: typed("extra") };
+  const empty = !awaited && !form.entries.join("");
+  if (!task || (empty && performance.now() - submitted < ECHO)) return;
+  submitted = empty ? -Infinity : Infinity;
+  for (const input of fields) input.value = "";
+  act(async () => {
+    if (task !== meant) {
+      throw new Refusal(`${form.entries} came before its design was shown, and is not recorded`);
+    }
+    try {
+      await (task.place === "known" ? start(form) : record(form, awaited));
+    } catch (error) {
+      for (const [i, input] of fields.entries()) input.value ||= form.entries[i];
+      throw error;
+    }
+  });
+  // A bounce has to wait while the page works, however long that is, so its time starts after that.
+  if (!empty) {
+    act(() => {
+      submitted = performance.now();
+    });
   }
-  await changed();
 }
 
+async function start({ entries }) {
+  await change(() => book.put("known", tidy(policy.about, "known", entries)));
+  await show();
+}
+
+async function record({ entries, used, extra }, awaited) {
+  const { about } = policy;
+  const given = entries.map((cell) => (saysAwaited(about, cell) ? "" : cell));
+  const state = awaited || `${given}` !== `${entries}` ? "awaited" : "told";
+  const outcome = tidy(about, "outcome", given);
+  const notes = about.outcome.flatMap((column, i) => {
+    if (state === "told" && !outcome[i]) throw new Refusal("it is empty. Give its value", column);
+    const limit = countsAs(outcome[i], column);
+    return limit
+      ? `${column.name}: ${outcome[i]} is beyond a limit, so it counts as ${limit}.`
+      : [];
+  });
+  // A field drops the line breaks of a note, which is no reason to change that note.
+  const kept = (cell, i) => (cell === task.extra[i]?.replace(/[\r\n]/g, "") ? task.extra[i] : cell);
+  const step = { design: tidy(about, "design", used), outcome, extra: extra.map(kept), state };
+  await change(() => book.put(task.place, [step]));
+  const early = typed("entries");
+  await show(notes.join(" "), null, early.join("") ? { outcome: early } : {});
+}
+
+async function awaitStage() {
+  const planned = book.tasks.filter(({ state }) => state === "new");
+  if (typed("entries").join("") || `${typed("used")}` !== `${task.design}`) {
+    throw new Refusal("Record or clear what you have typed first");
+  }
+  const steps = planned.map(({ place: _, ...step }) => ({ ...step, state: "awaited" }));
+  await change(() => book.put(task.place, steps));
+  await show();
+}
+
+/** What is taken back goes into the form as well, if that is where it came from. */
 async function undo() {
-  if (!experiment) return;
-  const { design, outcome, known } = policy.about;
-  const { known: given, rows } = experiment;
-  // What is taken back goes into the fields, so that nothing is lost.
-  if (!rows.length) {
-    if (!known.length) return;
-    experiment = null;
-    return changed({ entries: given.map((value, i) => spell(value, known[i])) });
-  }
-  const row = experiment.undo();
-  const texts = [...design, ...outcome].map((column, i) => spell(row[i], column));
-  const departed = experiment.asked.some((value, i) => value !== row[i]);
-  await changed({ entries: texts.slice(design.length), used: departed ? texts : null });
-  byId("note").textContent = `Step ${experiment.step} is undone. Its values are back in the form.`;
+  if (!book.last) return;
+  const { place, before, after } = await change(() => book.undo());
+  if (place === "known") return show("The known values are undone.", null, { known: after });
+  const same = ({ design }) => `${design}` === `${after[0].design}`;
+  const there = book.tasks.filter((one) => one.place === place);
+  const filled = after.length === 1 && there.length ? after[0] : {};
+  const what = before[0]?.state === "told" ? "The correction of step" : "Step";
+  const note = `${what} ${place + 1} is undone. Redo brings it back.`;
+  await show(note, there.find(same) ?? there[0], filled);
 }
 
-async function begin(loaded = null) {
-  experiment = loaded?.experiment ?? (policy.about.known.length ? null : await policy.start());
-  extra = loaded?.extra ?? { names: [], rows: [] };
-  posteriors = [];
+async function redo() {
+  if (!book.entry.undone.length) return;
+  await change(() => book.redo());
+  await show();
 }
 
-function mayDiscard() {
-  const count = experiment?.rows.length;
-  return (
-    !count || confirm(`This discards the ${count} step(s) on the page. Have you saved the CSV?`)
-  );
+function correct(place) {
+  choose(place === "known" ? { place } : { ...book.entry.steps[place], place });
+  say("note", "");
+  byId("now").scrollIntoView({ block: "nearest" });
+}
+
+async function open(entry, note = "") {
+  const opened = await Logbook.open(policy, entry);
+  const question = `This browser has not kept ${book?.entry.name}. Have you saved its CSV?`;
+  if (unsaved && !confirm(question)) return drawShelf(book, shelf.all);
+  [book, unsaved] = [opened, false];
+  if (entry.steps.length && !entry.changed) await change(() => {});
+  await show(note);
+}
+
+function blank() {
+  const known = policy.about.known.length ? null : [];
+  return shelf.fresh("Experiment 1", { known, names: [], steps: [] });
 }
 
 async function load(file) {
-  if (file.size > 2e7) throw new Refusal(`${file.name} is too large to be a history`);
-  const loaded = await readTable(policy, new Uint8Array(await file.arrayBuffer()));
-  if (!mayDiscard()) return;
-  await begin(loaded);
-  await changed();
-  const count = `Loaded ${experiment.rows.length} step(s) from ${file.name}.`;
-  byId("note").textContent = [count, ...loaded.remarks].join(" ");
+  if (file.size > 5e6) throw new Refusal(`${file.name} is too large to be a history`);
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  const { sheet, subject, remarks } = readTable(policy.about, bytes);
+  const note = `Loaded ${sheet.steps.length} row(s) from ${file.name}, as a new experiment.`;
+  const name = subject ?? file.name.replace(/(?<=.)\.\w+$/, "");
+  await open(shelf.fresh(name, sheet), [note, ...remarks].join(" "));
 }
 
 function save() {
-  const content = new Blob([writeTable(policy.about, experiment, extra)], { type: "text/csv" });
+  const content = new Blob([writeTable(policy.about, book.entry)], { type: "text/csv" });
   const href = URL.createObjectURL(content);
-  element("a", { href, download: "history.csv" }).click();
+  const name = book.entry.name.replace(/[\p{C}<>:"/\\|?*]/gu, "_").slice(0, 100);
+  element("a", { href, download: `${name}.csv` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60000);
 }
 
-async function changed(filled = {}) {
-  try {
-    const { design, outcome, known } = policy.about;
-    const texts = (row, columns) => row.map((value, i) => spell(value, columns[i]));
-    const rows = experiment?.rows.map((row) => texts(row, [...design, ...outcome]));
-    const kept = experiment && { rows, known: texts(experiment.known, known), extra };
-    localStorage.setItem(storageKey, JSON.stringify(kept));
-  } catch {
-    byId("error").textContent =
-      "This browser will not keep the history. Save the CSV before you leave.";
-  }
-  await render(filled);
+async function rename(name) {
+  await change(() => {
+    book.entry = { ...book.entry, name: name || book.entry.name };
+  });
+  drawShelf(book, shelf.all);
+  if (name && book.entry.name !== name) say("note", `Another experiment is called ${name}.`);
 }
 
-async function restore() {
-  await begin();
+async function remove() {
+  const { id, name, steps } = book.entry;
+  if (!confirm(`Delete ${name} and its ${steps.length} step(s) for good?`)) return;
+  shelf.remove(id);
+  await open(blank(), `${name} is deleted.`);
+}
+
+/** Another tab has written. If it was to this experiment, the form may be for another step now. */
+async function catchUp(id) {
+  if (id !== book.entry.id) return drawShelf(book, shelf.all);
+  const [entry, cells] = [shelf.get(id), typed("entries").filter(Boolean)];
+  const left = cells.length ? ` What you had typed, ${cells.join(", ")}, is not recorded.` : "";
+  if (entry) return open(entry, `Another tab has changed this experiment.${left}`);
+  say("error", "Another tab has deleted this experiment. Your next change here stores it again.");
+}
+
+/** This tab's own experiment; or in a new tab, the latest. One that is refused stays stored. */
+async function begin() {
+  const id = location.hash.slice(1);
   try {
-    const kept = JSON.parse(localStorage.getItem(storageKey));
-    if (kept) {
-      await begin({ experiment: await policy.start(kept.known), extra: kept.extra });
-      const size = policy.about.design.length;
-      for (const row of kept.rows) await experiment.tell(row.slice(size), row.slice(0, size));
-    }
+    shelf.adopt(policy.about.title, policy.about.design.length);
+    await open((id ? shelf.get(id) : shelf.all[0]) ?? blank());
   } catch (error) {
-    byId("error").textContent =
-      `No earlier history could be restored (${error.message}). Load its CSV.`;
+    await open(blank());
+    say("error", `A stored experiment could not be opened. ${error.message} Load its CSV.`);
   }
-  await render();
-}
-
-async function render({ entries = [], used = null } = {}) {
-  const { design, outcome, known, horizon } = policy.about;
-  const open = Boolean(experiment && !experiment.done);
-  const asked = open ? experiment.asked.map((value, i) => short(value, design[i])) : [];
-  const steps = experiment?.rows.length ?? 0;
-  const status = open
-    ? `Step ${steps + 1} of ${horizon}: measure at`
-    : `All ${steps} steps are done`;
-  byId("step").textContent = experiment ? status : "Before the first step";
-  Object.assign(byId("progress"), { max: horizon, value: steps });
-  const readouts = asked.map((text, i) => {
-    const value = element(
-      "dd",
-      {},
-      text,
-      element("small", {}, design[i].unit ? ` ${design[i].unit}` : ""),
-    );
-    return element("div", {}, element("dt", {}, design[i].name), value);
-  });
-  byId("asked").replaceChildren(...readouts);
-  const [columns, role] = experiment ? [open ? outcome : [], "outcome"] : [known, "known"];
-  byId("entries").replaceChildren(...columns.map((c, i) => field(c, entries[i] ?? "", role)));
-  byId("used").replaceChildren(...asked.map((text, i) => field(design[i], used?.[i] ?? text)));
-  Object.assign(byId("otherwise"), { hidden: !open, open: Boolean(used) });
-  Object.assign(byId("record"), {
-    hidden: experiment?.done,
-    textContent: open ? "Record" : "Start",
-  });
-  byId("undo").disabled = !experiment || !(steps || known.length);
-  byId("save").disabled = !experiment;
-  renderHistory();
-  (inputs("entries")[0] ?? byId("save")).focus({ preventScroll: true });
-  await renderPosterior();
-}
-
-function renderHistory() {
-  const { design, outcome, known } = policy.about;
-  const columns = [...design, ...outcome];
-  const flags = experiment?.flags ?? [];
-  const cells = (tag, texts) => texts.map((text) => element(tag, {}, text));
-  const rows = (experiment?.rows ?? []).map((row, step) => {
-    const texts = row.map((value, i) => short(value, columns[i]));
-    const odd = flags[step].length > 0;
-    return element(
-      "tr",
-      odd ? { class: "unusual" } : {},
-      ...cells("td", [`${odd ? "⚠ " : ""}${step + 1}`, ...texts]),
-    );
-  });
-  const header = element("tr", {}, ...cells("th", ["step", ...columns.map(heading)]));
-  byId("history").replaceChildren(element("thead", {}, header), element("tbody", {}, ...rows));
-  const given = experiment?.known.map(
-    (value, i) => `${heading(known[i])}: ${short(value, known[i])}`,
-  );
-  byId("given").textContent = given?.join("; ") ?? "";
-  const step = flags.findLastIndex((names) => names.length);
-  const misfits = experiment?.misfits.join(", ");
-  const warnings = [
-    step >= 0 &&
-      `⚠ At step ${step + 1}, ${flags[step].join(", ")} is unlike what training saw. Check the value and its units, and undo it if it was a slip.`,
-    misfits &&
-      `⚠ The model cannot explain the readings of ${misfits} as a whole, so the posterior may be wrong. Check their coding and units, and look for a drift.`,
-  ];
-  byId("warning").textContent = warnings.filter(Boolean).join(" ");
-}
-
-async function renderPosterior() {
-  const { parameters } = policy.about;
-  byId("legend").hidden = !(experiment && parameters.length);
-  if (byId("legend").hidden) {
-    const reason = parameters.length
-      ? "The posterior appears once the experiment has started."
-      : "This run learnt no posterior. Save the CSV, and give it to jidad infer.";
-    byId("plots").replaceChildren(element("p", {}, reason));
-    return;
-  }
-  const last = experiment.rows.length;
-  posteriors = posteriors.slice(0, last);
-  for (let steps = posteriors.length; steps <= last; steps++) {
-    const draws = steps === last || steps === 0 ? DRAWS.now : DRAWS.earlier;
-    posteriors.push(await experiment.posterior({ draws, steps }));
-  }
-  byId("plots").replaceChildren(...parameters.map((column) => figure(column, posteriors)));
 }
 
 function listen() {
+  // The second click of a double click is no new wish.
+  const onClick = (id, action) =>
+    byId(id).addEventListener("click", ({ detail, target }) => detail < 2 && action(target));
   byId("form").addEventListener("submit", (event) => {
     event.preventDefault();
-    act(record);
+    submit();
   });
   byId("form").addEventListener("keydown", (event) => {
     if (event.key !== "Enter" || event.target.tagName !== "SELECT") return;
     event.preventDefault(); // Enter records from a list, as it does from a text field
     byId("form").requestSubmit();
   });
-  byId("undo").addEventListener("click", () => act(undo));
-  byId("save").addEventListener("click", () => act(save));
-  byId("load").addEventListener("click", () => byId("file").click());
+  onClick("await", () => submit(true));
+  onClick("await-all", () => actOnForm(awaitStage));
+  onClick("cancel", () => act(show));
+  onClick("undo", () => act(undo));
+  onClick("redo", () => act(redo));
+  onClick("save", () => act(save));
+  onClick("load", () => byId("file").click());
+  onClick("restart", () => act(() => open(blank())));
+  onClick("delete", () => act(remove));
+  onClick("correct-known", () => act(() => correct("known")));
+  onClick("history", ({ dataset }) => dataset.place && act(() => correct(+dataset.place)));
+  onClick(
+    "tasks",
+    ({ dataset }) => dataset.task && actOnForm(() => choose(book.tasks[dataset.task])),
+  );
+  byId("name").addEventListener("change", ({ target: { value } }) =>
+    act(() => rename(value.trim())),
+  );
+  byId("stored").addEventListener("change", ({ target: { value } }) => {
+    drawShelf(book, shelf.all); // it names the other only once that has opened
+    act(() => open(shelf.get(value) ?? book.entry), "It was not opened.");
+  });
   byId("file").addEventListener("change", ({ target }) => {
     const [file] = target.files;
     if (file) act(() => load(file), "Nothing was loaded.");
     target.value = "";
   });
-  byId("restart").addEventListener("click", () =>
-    act(async () => mayDiscard() && begin().then(() => changed())),
-  );
-  // Two tabs show one experiment, so that neither writes over the other's steps.
-  addEventListener("storage", ({ key }) => key === storageKey && act(restore));
+  addEventListener("storage", ({ key }) => shelf.idOf(key) && act(() => catchUp(shelf.idOf(key))));
+  addEventListener("beforeunload", (event) => unsaved && event.preventDefault());
 }
 
 try {
   policy = await Policy.load(await loadRuntime(), unpack);
-  const { title } = policy.about;
-  // Pages that are opened from disk may share their storage, so each policy has a key of its own.
-  let hash = 0;
-  for (const letter of files["policy.onnx"])
-    hash = (Math.imul(hash, 31) + letter.charCodeAt(0)) | 0;
-  storageKey = `jidad ${title} ${hash}`;
-  document.title = title;
-  byId("title").textContent = title;
+  shelf = new Shelf(hash(files["policy.onnx"]));
+  byId("title").textContent = policy.about.title;
   listen();
   for (const id of ["waiting", "tools", "bench"]) byId(id).hidden = id === "waiting";
-  act(restore);
+  act(begin);
 } catch (error) {
   byId("waiting").textContent = `This page cannot start. ${error.message}`;
 }

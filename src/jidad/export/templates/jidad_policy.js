@@ -464,7 +464,8 @@ function checked(column, value) {
   return value;
 }
 
-function price(cost, row, last) {
+/** What a row costs, after the `last` one. */
+export function price(cost, row, last) {
   const parts = [
     ...cost.per_unit.map(([i, rate]) => rate * Math.abs(row[i])),
     ...cost.per_move.map(([i, rate]) => rate * Math.abs(row[i] - last[i])),
@@ -474,7 +475,8 @@ function price(cost, row, last) {
   return parts.reduce((sum, part) => sum + part, cost.each);
 }
 
-function requireAllowed(about, design, rows) {
+/** Refuses a design that may not follow these rows. */
+export function requireAllowed(about, design, rows) {
   for (const [i, column] of about.design.entries()) {
     const [now, last] = [design[i], rows.at(-1)?.[i]];
     const slack = 1e-5 * Math.max(Math.abs(now), Math.abs(last));

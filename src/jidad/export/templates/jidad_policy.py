@@ -338,47 +338,72 @@ class Posterior:
 
 
 class Staircase:
-    """PsychoPy's shape of staircase handler. Its `experiment` has `undo` and `posterior`."""
+    """PsychoPy's shape of staircase handler. Its `experiment` has `undo` and `posterior`.
+
+    As there, a trial counts once it is drawn. One that gets no response teaches nothing.
+    """
 
     def __init__(self, folder: str | Path | None = None, known: Any = None) -> None:
         self.experiment = Policy(folder).start(known)
         self.nTrials = self.experiment.horizon
-        self._trials: list[tuple[Any, Any]] = []
+        self._drawn: list[SimpleNamespace] = []
 
     def __iter__(self) -> Staircase:
         return self
 
     def __next__(self) -> Any:
+        trials = self._trials
+        if trials:
+            trials[-1].open = False
         if self.finished:
             raise StopIteration
-        return self.experiment.ask()
+        trials.append(SimpleNamespace(intensity=self.experiment.ask(), open=True, step=None))
+        return trials[-1].intensity
 
     next = __next__
 
     def addResponse(self, response: Any, intensity: Any = None) -> None:
         """Records a response, and the `intensity` shown if it was not the one given out."""
-        earlier, asked = len(self.experiment.rows), self.experiment.ask()
+        trials, asked, step = self._trials, self.experiment.ask(), self.experiment.step
         self.experiment.tell(response, intensity)
-        self._trials[earlier:] = [(asked if intensity is None else intensity, response)]
+        if trials and trials[-1].open:
+            trials.pop()
+        shown = asked if intensity is None else intensity
+        trials.append(SimpleNamespace(intensity=shown, open=False, step=step, response=response))
 
     @property
     def finished(self) -> bool:
-        return self.experiment.done
+        return self.experiment.done or sum(not one.open for one in self._trials) >= self.nTrials
+
+    @property
+    def thisTrialN(self) -> int:
+        """The number of the latest trial, counting from 0; before the first it is -1."""
+        return len(self._trials) - 1
 
     @property
     def intensities(self) -> list[Any]:
-        """The intensity of each trial that has been answered."""
-        return [trial[0] for trial in self._trials[: len(self.experiment.rows)]]
+        """The intensity of each trial that has been drawn."""
+        return [trial.intensity for trial in self._trials]
 
     @property
     def data(self) -> list[Any]:
         """The responses."""
-        return [trial[1] for trial in self._trials[: len(self.experiment.rows)]]
+        return [trial.response for trial in self._trials if trial.step]
 
     @property
     def paramEstimate(self) -> dict[str, float]:
-        """The posterior means, by name."""
-        return self.experiment.posterior().mean()
+        """The posterior means, by name; and by PsychoPy's name too, where that differs."""
+        means = self.experiment.posterior().mean()
+        theirs = {"lower_asymptote": "lowerAsymptote", "lapse_rate": "lapseRate"}
+        return {**{theirs[name]: means[name] for name in theirs if name in means}, **means}
+
+    @property
+    def _trials(self) -> list[SimpleNamespace]:
+        """Those that are drawn, up to the first whose response has been undone."""
+        for index, trial in enumerate(self._drawn):
+            if (trial.step or 0) >= self.experiment.step:
+                del self._drawn[index:]
+        return self._drawn
 
 
 def _places(form: list[dict[str, Any]]) -> list[tuple[dict[str, Any], slice]]:

@@ -47,7 +47,9 @@ export function figure(column, posteriors) {
   const size = Math.log10(Math.max(Math.abs(low), Math.abs(high)) / (high - low)) || 0;
   const show = (value) => rounded(value, Math.min(Math.max(Math.ceil(size) + 2, 3), 7));
   const words = `${show(mean)}${unit ? ` ${unit}` : ""} (90%: ${show(low)} to ${show(high)})`;
-  caption.append(` ${words}`);
+  const number = (value) => element("span", { class: "number" }, show(value));
+  caption.append(" ", number(mean), unit ? ` ${unit}` : "");
+  caption.append(" (90%: ", number(low), " to ", number(high), ")");
   return element("figure", {}, caption, chart(column, posteriors, `${name}: ${words}`));
 }
 
@@ -55,7 +57,8 @@ function chart({ name, low: least }, posteriors, label) {
   const usable = posteriors.filter((posterior) => posterior.sorted()[name].length);
   const ends = [usable[0], usable.at(-1)].flatMap((posterior) => posterior.intervals(0.99)[name]);
   const [low, high] = [Math.min(...ends), Math.max(...ends)];
-  const log = least === 0 && low > 0 && high > 30 * low;
+  const lopsided = usable[0].quantile(0.5)[name] < high / 5;
+  const log = least !== null && least >= 0 && low > 0 && high > 30 * low && lopsided;
   const scale = log ? Math.log : Number;
   const share = (value) => (scale(value) - scale(low)) / (scale(high) - scale(low) || 1);
   const across = (part) => MARGIN + (WIDTH - 2 * MARGIN) * Math.min(Math.max(part, 0), 1);

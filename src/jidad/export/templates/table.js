@@ -1,119 +1,130 @@
-/** History files, as jidad's command line reads and writes them. Nothing is ever guessed. */
+/**
+ * History files. One is read as jidad's command line reads it, or else it is refused.
+ *
+ * A *sheet* has the `known` cells, the `names` of the file's other columns, and `steps`. Each step
+ * has the cells of its `design`, its `outcome` and its `extra` columns, and a `state`: "told",
+ * "awaited", or "next" for a last row that is still to be measured.
+ */
 
-import { labelIndex, Refusal } from "jidad/policy";
+import { heading, LIKE_THOUSANDS, NUMBER, saysAwaited, spell, tidy } from "jidad/cells";
+import { Refusal, read, requireAllowed } from "jidad/policy";
+import { byStage, key, requireOneExperiment, SUBJECT, skipping, withStages } from "jidad/rows";
 
-const NUMBER = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
-const LIKE_THOUSANDS = /^[+-]?[1-9]\d{0,2}[.,]\d{3}$/;
-const LOST = ["NA", "lost", ".", "N/A", "#N/A", "missing"];
-// Columns with which the command line leaves rows out, or tells subjects apart.
-const SELECTS = /^(mdv|evid|excluded?|ignore|omit|c|cens|blq|bloq)$/;
-const INCLUDES = /^included?$/;
-const SUBJECT = /^((subject|subj|usubj|patient|participant)(id)?|id)$/;
-
-export function heading({ name, unit }) {
-  return (unit ? `${name} (${unit})` : name).replace(/\s+/g, " ");
-}
-
-/** A value as a cell has it. */
-export function spell(value, column, digits = (number) => `${number}`) {
-  if (Number.isNaN(value)) return LOST.find((word) => labelIndex(column, word) < 0);
-  if (column.labels.length) return column.labels[value];
-  const text = digits(value);
-  return ("<>"[column.limits.indexOf(value)] ?? "") + text + (LIKE_THOUSANDS.test(text) ? "0" : "");
-}
-
-/** What someone wrote, as `tell` takes it. `marks` holds the decimal marks that are in use. */
-export function plain(cell, column, marks = ".") {
-  for (const text of [cell, cell.replace(/^\s*'/, "")])
-    if (labelIndex(column, text) >= 0) return text;
-  const [, sign, text] = cell
-    .trim()
-    .replace("\u2212", "-")
-    .match(/^((?:[<≤>≥]=?)?)\s*(.*)$/s);
-  if (LIKE_THOUSANDS.test(text) && marks !== text.at(-4)) {
-    const remedy = `Write ${text.replace(/[.,]/, "")} if that is meant, or ${text}0 for a decimal`;
-    throw new Refusal(`"${text}" is ambiguous. ${remedy}`, column);
-  }
-  return NUMBER.test(text) ? sign + text.replace(",", ".") : cell;
-}
-
-/** The CSV of an experiment. `extra` holds the columns of a loaded file that are not the model's. */
-export function writeTable(about, experiment, extra) {
+/** The CSV of a sheet. With no step yet, the known values have a row to themselves. */
+export function writeTable(about, sheet) {
   const columns = [...about.design, ...about.outcome, ...about.known];
   // A spreadsheet would run a text that looks like a formula.
   const text = (cell) => (/^\s*[=+\-@']|^[\t\r]/.test(cell) ? `'${cell}` : cell);
   const foreign = (cell) => (NUMBER.test(cell) || cell.startsWith("'") ? cell : text(cell));
-  const rows = experiment.rows.map((row, step) => [
-    ...[...row, ...experiment.known].map((value, i) => {
-      const cell = spell(value, columns[i]);
-      return columns[i].labels.length ? text(cell) : cell;
-    }),
-    ...extra.names.map((name, i) => {
-      const subject = SUBJECT.test(key(name)) ? extra.rows[0]?.[i] : "";
-      return foreign(extra.rows[step]?.[i] ?? subject ?? "");
-    }),
-  ]);
-  const header = [...columns.map(heading).map(text), ...extra.names.map(foreign)];
+  const own = (cells) => cells.map((cell, i) => (columns[i].labels.length ? text(cell) : cell));
+  const { names, steps } = withStages(about, sheet);
+  const word = ["awaited", "pending"].find((one) => saysAwaited(about, one)) ?? "";
+  const whose = (i) =>
+    (SUBJECT.test(key(names[i])) && steps.find((s) => s.extra[i])?.extra[i]) || "";
+  const rows = steps.map(({ design, outcome, extra, state }) => {
+    const cells = own([...design, ...outcome, ...sheet.known]);
+    const waits = (cell) => (state === "awaited" && !cell ? word : cell);
+    return [...cells.map(waits), ...names.map((_, i) => foreign(extra[i] || whose(i)))];
+  });
+  if (!rows.length && sheet.known.length) {
+    const blanks = (list) => list.map(() => "");
+    rows.push([...own([...blanks([...about.design, ...about.outcome]), ...sheet.known])]);
+    rows[0].push(...blanks(names));
+  }
+  const header = [...columns.map(heading).map(text), ...names.map(foreign)];
   const quoted = (cell) => (/[",;\t\r\n]/.test(cell) ? `"${cell.replaceAll('"', '""')}"` : cell);
   const content = [header, ...rows].map((row) => `${row.map(quoted).join(",")}\r\n`).join("");
   return /[^\p{ASCII}]/u.test(content) ? `\ufeff${content}` : content; // Excel needs the mark
 }
 
-/** The experiment in a file's bytes, with the file's other columns and any remarks on it. */
-export async function readTable(policy, bytes) {
-  const { about } = policy;
+/** The `sheet` in a file's bytes, with any `subject` that it names and `remarks` on it. */
+export function readTable(about, bytes) {
   const columns = [...about.design, ...about.outcome];
   const { rows, header, delimiter } = findHeader(decode(bytes), [...columns, ...about.known]);
   const names = rows[header];
-  const at = await inRow(header + 1, () => columns.map((column) => position(names, column)));
-  const knownAt = await inRow(header + 1, () => about.known.map((c) => position(names, c)));
+  const at = inRow(header + 1, () => columns.map((column) => position(names, column)));
+  const knownAt = inRow(header + 1, () => about.known.map((column) => position(names, column)));
   const others = [...names.keys()].filter((i) => ![...at, ...knownAt].includes(i));
-  const body = rows.map((row, i) => ({ number: i + 1, row })).slice(header + 1);
-  const steps = body.filter(({ row }) => at.some((i) => row[i]?.trim()));
+  const cellsOf = (row, places) => places.map((i) => row[i] ?? "");
+  const isFilled = ({ row }) => cellsOf(row, at).some((cell) => cell.trim());
+
+  const all = rows.map((row, i) => ({ number: i + 1, row })).slice(header + 1);
+  const first = [...columns, ...about.known][[...at, ...knownAt].indexOf(0)];
+  const skipped = skipping(all, first);
+  const body = all.filter((line) => !skipped.includes(line));
+  const subject = requireOneExperiment(names, others, body);
+  const gaps = skipped.filter(isFilled).map(({ number }) => number);
+  const lines = byStage(about, names, others, all, body.filter(isFilled), gaps);
   const numeric = at.filter((_, i) => !columns[i].labels.length);
   const marks = decimalMarks(
-    steps.flatMap(({ row }) => numeric.map((i) => row[i] ?? "")),
+    lines.flatMap(({ row }) => cellsOf(row, numeric)),
     delimiter,
   );
-  for (const i of others) requireNoSelection(names[i], body, i);
 
-  const known = about.known.map((column, i) => {
-    const cells = body.map(({ row }) => row[knownAt[i]]?.trim()).filter(Boolean);
-    const values = cells.map((cell) => plain(cell, column, marks));
-    if (values.length && values.every((v) => v === values[0] || +v === +values[0]))
-      return values[0];
-    throw new Refusal("the file must give one value for the whole experiment", column);
-  });
-  const experiment = await policy.start(known);
-  const extra = { names: others.map((i) => names[i]), rows: [] };
-  const remarks = [];
-  for (const { number, row } of steps) {
-    await inRow(number, async () => {
+  const remarks = gaps.length ? [`Row(s) ${gaps.join(", ")} are no steps, and are left out.`] : [];
+  const steps = lines.map(({ number, row }) =>
+    inRow(number, () => {
       if (row.slice(names.length).some((cell) => cell.trim())) {
         throw new Refusal(`It has more cells than the header. Look for a stray "${delimiter}"`);
       }
-      const cells = at.map((place, i) => plain(row[place] ?? "", columns[i], marks));
-      const design = cells.splice(0, about.design.length);
-      const empty = cells.some((cell) => !cell.trim());
-      const waits = empty && number === steps.at(-1).number;
-      if (empty)
-        remarks.push(
-          `Row ${number} has an empty outcome, ${waits ? "so it does not count yet" : "which is taken as lost"}.`,
-        );
-      if (waits) return;
-      await experiment.tell(
-        cells.map((cell) => (cell.trim() ? cell : null)),
-        design,
-      );
-      extra.rows.push(others.map((i) => row[i] ?? ""));
-    });
+      const cells = cellsOf(row, at);
+      const design = tidy(about, "design", cells.splice(0, about.design.length), marks);
+      const given = cells.map((cell) => (saysAwaited(about, cell) ? "" : cell));
+      const state = given.some((cell, i) => cell !== cells[i]) ? "awaited" : "told";
+      const outcome = tidy(about, "outcome", given, marks);
+      return { design, outcome, extra: cellsOf(row, others), state };
+    }),
+  );
+  const designs = [];
+  for (const [index, state] of states(about, steps).entries()) {
+    const [step, { number }] = [steps[index], lines[index]];
+    if (step.state === "told" && step.outcome.includes("")) {
+      const fate = state === "told" ? "which is taken as lost" : "so it does not count yet";
+      remarks.push(`Row ${number} has an empty outcome, ${fate}.`);
+    }
+    steps[index] = inRow(number, () => settled(about, { ...step, state }, designs));
   }
-  return { experiment, extra, remarks };
+  const known = about.known.map((column, i) => knownIn(about, column, body, knownAt[i], marks));
+  return { sheet: { known, names: cellsOf(names, others), steps }, subject, remarks };
 }
 
-async function inRow(number, action) {
+/** With stages an empty outcome is awaited. Without, only those at the end are. */
+function states({ stages }, steps) {
+  const blank = steps.map(({ outcome, state }) => state === "told" && outcome.includes(""));
+  const partly = blank.at(-1) && steps.at(-1).outcome.some(Boolean);
+  const last = partly
+    ? steps.length - 2
+    : steps.findLastIndex((s, i) => !blank[i] || s.outcome.some(Boolean));
+  const open = (i) => (stages ? blank[i] : i > last);
+  const alone = !stages && last === steps.length - 2;
+  return steps.map(({ state }, i) => (open(i) ? (alone ? "next" : "awaited") : state));
+}
+
+/** A step that may follow the `designs`, which it joins. What it has lost is spelt out. */
+function settled(about, step, designs) {
+  if (designs.length === about.horizon) {
+    throw new Refusal(`The experiment is complete, at ${about.horizon} steps`);
+  }
+  const design = read(about, "design", step.design);
+  requireAllowed(about, design, designs);
+  designs.push(design);
+  if (step.state === "next") return step;
+  const lost = step.outcome.map((cell, i) => cell || spell(Number.NaN, about.outcome[i]));
+  read(about, "outcome", lost);
+  return step.state === "told" ? { ...step, outcome: lost } : step;
+}
+
+function knownIn(about, column, body, place, marks) {
+  const cells = body.map(({ row }) => row[place] ?? "").filter((cell) => cell.trim());
+  const one = (cell) => tidy({ ...about, known: [column] }, "known", [cell], marks)[0];
+  const values = new Set(cells.map(one));
+  if (values.size === 1) return [...values][0];
+  throw new Refusal("the file must give one value for the whole experiment", column);
+}
+
+function inRow(number, action) {
   try {
-    return await action();
+    return action();
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     const place = `Row ${number}${error.column ? `, column ${error.column.name}` : ""}`;
@@ -160,16 +171,10 @@ function findHeader(text, columns) {
   throw new Refusal(`The file needs a header row that names ${needed}, and every quote closed`);
 }
 
-function key(name) {
-  return name
-    .normalize("NFKC")
-    .toLowerCase()
-    .replace(/^\s*['#]+|[\s_-]/g, "");
-}
-
 /** The unit that a header's cell gives this column: "" for none, or `null` if it is another's. */
 function unitIn(cell, column) {
-  if ([column.name, `'${column.name}`].map(key).includes(key(cell))) return "";
+  if (/^\s*#/.test(cell) && !column.name.startsWith("#")) return null;
+  if (key(cell) === key(column.name)) return "";
   const text = cell.trim();
   const opening = [...text.matchAll(/[([]/g)].find(
     (m) => key(text.slice(0, m.index)) === key(column.name),
@@ -194,16 +199,4 @@ function decimalMarks(cells, delimiter) {
   const sure = texts.filter((text) => NUMBER.test(text) && !LIKE_THOUSANDS.test(text));
   const marks = [".", ","].filter((mark) => sure.some((text) => text.includes(mark))).join("");
   return marks || (delimiter === ";" && texts.some((text) => text.includes(",")) ? "," : ".");
-}
-
-function requireNoSelection(name, body, index) {
-  const cells = body.map(({ row }) => row[index]?.trim()).filter(Boolean);
-  const selects =
-    (SELECTS.test(key(name)) && cells.some((cell) => !/^(0|\.|no?|false)$/i.test(cell))) ||
-    (INCLUDES.test(key(name)) && cells.some((cell) => !/^(1|y|yes|true)$/i.test(cell))) ||
-    (SUBJECT.test(key(name)) && new Set(cells).size > 1);
-  if (selects) {
-    const remedy = "Keep just the rows of one experiment and remove it, or use the command line";
-    throw new Refusal(`The column ${name} seems to say which rows count. ${remedy}`);
-  }
 }

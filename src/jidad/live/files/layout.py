@@ -40,11 +40,13 @@ class View:
         columns: the model's name for any of the table's own; `None` for one to be ignored.
         subject: whose rows count, if it has several subjects.
         where: the value that a row must have in each of these columns, to count.
+        own_stages: whether to look for a column of stages, though the task has none.
     """
 
     columns: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
     subject: Any = None
     where: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    own_stages: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +159,7 @@ def find_layout(sheets: list[Sheet], source: str, task: Task, view: View) -> Lay
     ]
     for role, words in ROLES.items():
         present = [word for word in map(normalise, words.split()) if word in free]
-        if present and (role != "stage" or task.stage_sizes):
+        if present and (role != "stage" or task.stage_sizes or view.own_stages):
             layout.roles[role] = free.index(present[0])
     stated_roles = {normalise(ours or "") for ours in view.columns.values()}
     stated_roles -= {normalise(column.name) for column in model_columns(task)}

@@ -263,7 +263,7 @@ def _cells(layout: Layout, number: int, task: Task) -> list[Any]:
         stray = f"Look for a stray {sheet.dialect.delimiter!r}, such as a decimal comma"
         raise layout.refuse(number, None, f"{cause}. {stray}")
     given = [sheet.cell(number, position) for position in layout.positions]
-    if word := selection.censoring(layout, number):
+    if task.outcome_columns and (word := selection.censoring(layout, number)):
         if len(task.outcome_columns) > 1:
             cause = f"{layout.name('CENS')} does not say which reading is censored"
             raise layout.refuse(number, None, f"{cause}. Clear it, and write {word} in that cell")

@@ -12,10 +12,7 @@ _LOST = "A measurement that failed needs its row too, with NA as its outcome"
 def in_stages(
     layout: Layout, steps: list[int], skipped: list[int], sizes: tuple[int, ...]
 ) -> tuple[list[int], list[str]]:
-    """The rows in the order of their stages, and the name of each stage if the table says.
-
-    Names that are all numbers give the order. Otherwise it is that in which they first appear.
-    """
+    """The rows in the order of their stages, and the name of each stage if the table says."""
     if not sizes:
         return steps, []
     if "stage" not in layout.roles:
@@ -23,16 +20,9 @@ def in_stages(
             cause = "it does not count, so the stages cannot be told by counting rows"
             raise layout.refuse(min(gaps), None, f"{cause}. Add a stage column. {_LOST}")
         return steps, []
-    names, column = selection.inherited(layout, layout.body, "stage"), layout.name("stage")
-    if not any(names[number] for number in steps):
+    rows, column = as_grouped(layout, steps), layout.name("stage")
+    if not rows:
         return steps, []
-    rows: dict[str, list[int]] = {}
-    for number in steps:
-        if not names[number]:
-            raise layout.refuse(number, None, f"its {column} is empty. Say which stage it is in")
-        rows.setdefault(names[number], []).append(number)
-    if all(map(numerals.is_number, rows)):
-        rows = dict(sorted(rows.items(), key=lambda pair: float(pair[0].replace(",", "."))))
     other = f"If {column} is not the stage, ignore it with --column {column}= (columns= in Python)"
     for index, (name, own) in enumerate(rows.items()):
         if index == len(sizes):
@@ -44,6 +34,25 @@ def in_stages(
         if len(own) < sizes[index] and index + 1 < len(rows):
             raise layout.refuse(own[-1], None, f"{cause}. {_LOST}")
     return [number for own in rows.values() for number in own], list(rows)
+
+
+def as_grouped(layout: Layout, steps: list[int]) -> dict[str, list[int]]:
+    """The rows of each stage that the table names, if it names any.
+
+    Names that are all numbers give the order. Otherwise it is that in which they first appear.
+    """
+    names = selection.inherited(layout, layout.body, "stage")
+    if not any(names[number] for number in steps):
+        return {}
+    column = layout.name("stage")
+    rows: dict[str, list[int]] = {}
+    for number in steps:
+        if not names[number]:
+            raise layout.refuse(number, None, f"its {column} is empty. Say which stage it is in")
+        rows.setdefault(names[number], []).append(number)
+    if all(map(numerals.is_number, rows)):
+        rows = dict(sorted(rows.items(), key=lambda pair: float(pair[0].replace(",", "."))))
+    return rows
 
 
 def name_of(index: int, names: list[str]) -> str:
