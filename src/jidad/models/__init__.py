@@ -9,6 +9,7 @@ from jidad.models.perception import psychometric
 from jidad.models.predation import prey_population
 from jidad.models.qubit import ramsey
 from jidad.models.swing import pendulum
+from jidad.models.thresholds import weibull
 
 __all__ = [
     "ces",
@@ -20,4 +21,5 @@ __all__ = [
     "ramsey",
     "sir",
     "temporal_discounting",
+    "weibull",
 ]
