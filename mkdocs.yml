@@ -21,6 +21,7 @@ nav:
       - What do you want to learn?: questions.md
       - Plates, awaited results and budgets: stages.md
   - Train and judge a policy:
+      - Planning a study: planning.md
       - Methods and budgets: methods.md
       - Beliefs, and which policy is kept: beliefs.md
       - Evaluation and posteriors: evaluation.md

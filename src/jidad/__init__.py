@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jidad.methods.fast import fast_recipe
     from jidad.methods.recipes import EncoderRecipe, Recipe
     from jidad.optimisation.ascent import init, step
+    from jidad.planning.forecasts import Forecast
     from jidad.problem.costs import Cost
     from jidad.problem.history import History
     from jidad.problem.model import Model, StatefulModel
@@ -43,6 +44,7 @@ _HOMES = {
     "analysis.estimates": ["Estimate"],
     "analysis.evaluation": ["evaluate"],
     "live.experiment": ["Experiment"],
+    "planning.forecasts": ["Forecast"],
     "problem.costs": ["Cost"],
     "problem.history": ["History"],
     "methods.bounds": ["Batch", "Bound"],

@@ -2,6 +2,7 @@
 
 import contextlib
 import html
+import math
 import time
 from collections.abc import Callable, Iterator
 
@@ -19,6 +20,20 @@ def printable(text: object) -> str:
 def clock(seconds: float) -> str:
     minutes, seconds = divmod(max(0, round(seconds)), 60)
     return f"{minutes}:{seconds:02d}"
+
+
+def nats_in_words(nats: float, quantities: int) -> str:
+    """What a gain is worth, if so many continuous quantities share it; with 0, a discrete one.
+
+    A normal posterior that is k times narrower has gained log k nats.
+    """
+    factor = math.exp(min(nats / max(quantities, 1), 100))
+    amount = f"{factor:,.{int(factor < 10)}f} times" if factor >= 2 else f"{1 - 1 / factor:.0%}"
+    if not quantities:
+        return f"having {amount} fewer possibilities to choose among"
+    if quantities == 1:
+        return f"an interval {amount} narrower"
+    return f"intervals {amount} narrower for each of {quantities} quantities"
 
 
 @contextlib.contextmanager

@@ -196,7 +196,7 @@ def simulated_posteriors(
             "true value. Load the run with its target function."
         )
     task, parts = problem.task, [(problem.task.coordinates, sample.theta)]
-    parts += problem.target.beyond(sample.theta)
+    parts += problem.target.exact.beyond(sample.theta)
     truths = where_they_apply(by_name(parts), task.coordinates.columns)
     counts = np.minimum(lengths(task, sample.history.designs, spend), steps)
 

@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+from jidad.display import nats_in_words
+
 _NEAR_CEILING = 2.0  # nats
 
 
@@ -24,6 +26,7 @@ class Estimate:
         target: what the information is about; `None` for all the parameters.
         bounded: false if `lower` is only an estimate, which may lie on either side of the truth.
         note: what else to know when reading the figures.
+        quantities: how many the information is shared among; 0 if any is discrete.
 
     Example:
         >>> print(jidad.Estimate(0.8, 0.01, None, None, "InfoNCE", 4096, 1000, None, target="ke"))
@@ -42,6 +45,14 @@ class Estimate:
     target: str | None = None
     bounded: bool = True
     note: str | None = None
+    quantities: int | None = None
+
+    @property
+    def meaning(self) -> str | None:
+        """What the lower figure is worth, in a sentence."""
+        if self.quantities is None or not 0 < self.lower < math.inf:
+            return None
+        return f"That is like {nats_in_words(self.lower, self.quantities)} than before."
 
     @property
     def near_ceiling(self) -> bool:
@@ -61,7 +72,8 @@ class Estimate:
         text += f" ({self.estimator}; {self.histories:,} histories"
         text += f", L = {self.contrastive:,})" if self.contrastive else ")"
         text += f". {self.note}" if self.note else ""
-        return "\n".join([text, *(f"{name} only: {part}" for name, part in self.subsets.items())])
+        subsets = (f"{name} only: {part}" for name, part in self.subsets.items())
+        return "\n".join(filter(None, [text, self.meaning, *subsets]))
 
 
 def mean_and_error(values: np.ndarray) -> tuple[float, float]:

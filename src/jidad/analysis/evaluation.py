@@ -107,12 +107,21 @@ def measure(
     mesh, (sample_key, fit_key, key) = default_mesh(mesh), jax.random.split(key, 3)
     given = problem, replicate(mesh, networks), mesh, steps, fit_steps, spend
     scoring = Scoring(sample_key, fit_key, *given)
-    chosen, estimate = _estimate(key, scoring, chosen, histories, contrastive)
-    if are_independent(problem.model, problem.model.known) is None and estimate.bounded:
-        estimate = _unsure(estimate, ", as a dict of priors would show")
+    chosen, estimate = best_estimate(key, scoring, chosen, histories, contrastive)
     count = min(contrastive or 10_000, 100_000)  # each of these draws costs a simulation
     parts = {n: _subset(scoring, chosen, n, histories, count) for n in problem.model.subsets}
-    estimate = dataclasses.replace(estimate, subsets=parts)
+    return dataclasses.replace(estimate, subsets=parts)
+
+
+def best_estimate(
+    key: PRNGKeyArray, scoring: Scoring, chosen: Estimator | None, histories: int, count: int | None
+) -> tuple[Estimator, Estimate]:
+    """The estimator that was used, and its estimate, with all that must be said of it."""
+    problem, (chosen, estimate) = scoring.problem, _estimate(key, scoring, chosen, histories, count)
+    if are_independent(problem.model, problem.model.known) is None and estimate.bounded:
+        estimate = _unsure(estimate, ", as a dict of priors would show")
+    if caveat := problem.target.caveat:
+        estimate = dataclasses.replace(estimate, bounded=False, note=caveat)
     if estimate.near_ceiling:
         better = SACE if "likelihood" in problem.offers else SLACE
         other = f", or use estimator {better.name!r}, which has no ceiling" * better.suits(problem)
@@ -120,7 +129,7 @@ def measure(
             f"The lower bound, {estimate.lower:.2f}, is near its ceiling of log(L + 1) = "
             f"{estimate.ceiling:.2f}, so the truth may be much higher. Raise contrastive{other}."
         )
-    return estimate
+    return chosen, dataclasses.replace(estimate, quantities=problem.target.continuous)
 
 
 def usual_histories(policy: Policy) -> int:

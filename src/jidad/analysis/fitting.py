@@ -86,7 +86,7 @@ def fit_posterior(
     # Where the prior ties known parameters to the rest, fixing them would cut that tie.
     known = known if "separable" in problem.offers else None
     setting = _Setting(networks.policy, *jax.tree.map(jnp.asarray, (length, fixed, lost, known)))
-    start = _start(replicate(mesh, key), head_for(networks, problem.target), networks.policy.task)
+    start = begun(replicate(mesh, key), head_for(networks, problem.target), networks.policy.task)
     counts = np.diff(np.linspace(0, steps, _CHUNKS + 1).astype(int))
     chunks = (Chunk(n, annealed(index / _CHUNKS), setting) for index, n in enumerate(counts))
     advance = advancing(_Objective(problem, source, mesh), optimiser_for(_RECIPE))
@@ -113,14 +113,15 @@ def refit_for(
     return refit(key, problem, networks, steps) if isinstance(problem.target, Derived) else networks
 
 
-@functools.partial(jit, static_argnames="task")
-def _start(key: PRNGKeyArray, head: Head, task: Task) -> ascent.State:
+@functools.partial(jit, static_argnames=("task", "recipe"))
+def begun(key: PRNGKeyArray, head: Head, task: Task, recipe: Recipe = _RECIPE) -> ascent.State:
+    """The start of a fit, from the head's own posterior if it has one."""
     rngs, reader, posterior = nnx.Rngs(key), head.reader, head.posterior
     if posterior is None:
-        reader = build_reader(task, _RECIPE.encoder, False, rngs)
-        posterior = build_posterior(reader, _RECIPE, rngs, head.target.coordinates)
+        reader = build_reader(task, recipe.encoder, False, rngs)
+        posterior = build_posterior(reader, recipe, rngs, head.target.coordinates)
     new = Head(head.target, reader, None, posterior)
-    return ascent.init(rngs.params(), new, optimiser_for(_RECIPE))
+    return ascent.init(rngs.params(), new, optimiser_for(recipe))
 
 
 @dataclasses.dataclass(frozen=True)

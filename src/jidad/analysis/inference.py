@@ -46,6 +46,15 @@ class Weighted(NamedTuple):
     theta: Theta
     log_weights: Float[Array, " count"]  # their mean, exponentiated, is the normalising constant
 
+    def thinned(self, most: int) -> "Weighted":
+        """At most so many of the draws, with weights that stand for them all."""
+        top = self.log_weights.max()
+        ends = np.cumsum(np.exp(np.asarray(self.log_weights - top, float)))
+        chosen = np.searchsorted(ends, (np.arange(most) + 0.5) / most * ends[-1])
+        rows, counts = np.unique(chosen, return_counts=True)
+        logs = top + np.log(counts / counts.mean() * ends[-1] / len(ends))
+        return Weighted(jax.tree.map(lambda leaf: leaf[rows], self.theta), logs)
+
 
 @dataclasses.dataclass(frozen=True)
 class Inference:

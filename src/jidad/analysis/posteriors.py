@@ -1,6 +1,7 @@
 """What is known about theta after some outcomes."""
 
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -14,14 +15,19 @@ from jaxtyping import Array, PRNGKeyArray
 from jidad.analysis import inference, marginals
 from jidad.analysis.inference import Inference
 from jidad.analysis.marginals import LOW_SAMPLE_SIZE, Marginal, names_of
+from jidad.analysis.narrowing import Density, Narrowed
+from jidad.checks.draws import encoded
 from jidad.display import printable
 from jidad.errors import JidadError, require_choice, require_count, require_probability, warn
 from jidad.networks import Networks
 from jidad.problem.columns import Column
 from jidad.problem.coordinates import Block, Coordinates
 from jidad.problem.history import History, Theta
+from jidad.problem.needs import Use
+from jidad.problem.priors import Prior, prior_of
 from jidad.runtime.compiling import jit
 
+_FITTED = 2**15  # draws, for a prior
 _UNLIKELY = 1e-3  # a network has seen few histories like this from a rival that is less probable
 
 
@@ -32,6 +38,8 @@ class Posterior:
     Tables and summaries put those in order of their first element, since otherwise all would have
     the same mean, and add any quantities that the run's target derives. The summaries of a rival
     model's own parameters are given that this model is true. Those of an angle are circular.
+
+    It may be given to a new model as its `prior`.
 
     Attributes:
         source: where it comes from, in words.
@@ -61,6 +69,8 @@ class Posterior:
         self._networks, self._coordinates = networks, task.coordinates
         self.history = History(*map(np.asarray, history))
         self.known = task.known.typed(task.known.numbers(known)) if task.known else {}
+        target = how.problem.target.exact
+        how = dataclasses.replace(how, problem=how.problem.replace(target=target))
         self._how = how = how.suited_to(networks, self.history)
         self._evidence = how.evidence(self.history, task.horizon, self.known or None)
         drawn = jax.device_get(inference.draw(key, how, networks, self._evidence, count, pool))
@@ -69,6 +79,8 @@ class Posterior:
                 "No parameters that were tried can explain this history. Check its values and "
                 "their units."
             )
+        if target.most_draws:
+            drawn[0] = drawn[0].thinned(target.most_draws)
         self._thetas, self._conditions = drawn[0].theta, dict[str, float]()
         self._all_tables = inference.tables(how, drawn, self._evidence.known)
         self._log_normaliser = self._all_tables[0].log_mass
@@ -129,18 +141,23 @@ class Posterior:
         """Draws by name, as `pandas.DataFrame` and `arviz.from_dict` take them.
 
         A label is its index. A rival's parameter is NaN in the draws where another rival is true.
-        Quantities that a run derives without their code are drawn independently of theta.
+        A network that derives quantities without their code draws them apart from theta, and warns.
 
         Args:
             key: the source of randomness.
             count: how many draws.
         """
-        values = marginals.by_name(self._parts(self.sample(key, count)))
-        for table in self._tables[1:]:
-            rest = {name: column for name, column in table.values.items() if name not in values}
+        values = self._joint_draws(key, count)
+        if apart := [name for name in self._marginals if name not in values]:
+            table = self._tables[-1]
+            rest = {name: table.values[name] for name in apart}
             rest = _resample(jax.random.fold_in(key, 3), rest, table.weights, count)
             values |= {name: np.asarray(column, float) for name, column in rest.items()}
-        values = marginals.where_they_apply(values, self.columns)
+            warn(
+                f"The draws of {', '.join(apart)} do not belong with the parameters in the same "
+                "row, so they show no correlation with them. For draws that do, load the run with "
+                "its target function."
+            )
         return {name: values[name] for name in self._marginals}
 
     def named(self, theta: Theta) -> dict[str, float]:
@@ -263,6 +280,37 @@ class Posterior:
             return None
         return self._marginals[given[0]].column.labels[int(given[1])]
 
+    def _joint_draws(self, key: PRNGKeyArray, count: int) -> dict[str, np.ndarray]:
+        """Draws of all the columns that can be drawn together."""
+        require_count("count", count)
+        first, *others = self._tables
+        if self._how.problem.target.most_draws or (others and self._how.proposal == "belief"):
+            # These tables have one set of rows, and deriving more would take calls or code.
+            rows = np.asarray(_resample(key, np.arange(len(first.weights)), first.weights, count))
+            values = {n: v[rows] for table in self._tables for n, v in table.values.items()}
+        else:
+            values = marginals.by_name(self._parts(self.sample(key, count)))
+        return marginals.where_they_apply(values, self.columns)
+
+    @functools.cached_property
+    def _prior(self) -> Prior:
+        problem, coordinates = self._how.problem, self._coordinates
+        others = tuple(
+            b.label for c in (problem.task.known, problem.task.per_stage) if c for b in c.blocks
+        )
+        if others:
+            Use(f"To draw {list(others)}, a posterior", ("model", "separable")).require(
+                problem.offers
+            )
+        if (size := self.effective_sample_size or math.inf) < LOW_SAMPLE_SIZE:
+            raise JidadError(
+                f"This posterior's draws are worth only {size:.0f}, which is too few for a prior. "
+                "Ask for more draws, or give its history to train as pilot=."
+            )
+        z = encoded(coordinates, self.sample(jax.random.key(0), _FITTED)).T
+        density = Density.of(coordinates, z, jnp.zeros(_FITTED), min(size, _FITTED))
+        return Narrowed(density, problem.model.distribution if others else None, others)
+
     def _summarise(self) -> None:
         conditions = self._conditions
         usable = [table for table in self._all_tables if set(conditions) <= set(table.columns)]
@@ -309,6 +357,11 @@ class Posterior:
 
     def _parts(self, thetas: Theta) -> list[tuple[Coordinates, Theta]]:
         return inference.quantities(self._how.problem, thetas, self._evidence.known)
+
+
+@prior_of.register
+def _as_prior(posterior: Posterior, plain: bool, who: str) -> Prior:
+    return posterior._prior
 
 
 @functools.partial(jit, static_argnames="count")

@@ -16,6 +16,7 @@ from jidad.blackbox import forms
 from jidad.blackbox.ledger import Experiments, Ledger
 from jidad.blackbox.noise import NoiseCheck
 from jidad.blackbox.pool import Workers
+from jidad.blackbox.targets import plain_row
 from jidad.blackbox.worker import Call, Functions, Result
 from jidad.errors import JidadError, ModelError
 from jidad.methods.departures import Rows
@@ -23,11 +24,12 @@ from jidad.methods.recipes import Recipe
 from jidad.networks import Policy
 from jidad.problem.history import History, Theta
 from jidad.problem.model import BaseModel
+from jidad.problem.simulators import Take
 from jidad.problem.stages import Stages, by_stage, in_stage
 from jidad.problem.task import Task
 from jidad.problem.validity import show
+from jidad.rollouts import batches
 from jidad.rollouts.experimenters import Experimenter
-from jidad.rollouts.knowledge import Knowledge
 from jidad.runtime.compiling import QUICK_TO_COMPILE, jit
 
 # Experiment n is row n % _BLOCK of its block, and a batched simulator gets whole groups. So nothing
@@ -119,15 +121,29 @@ class Caller:
             wave.take(step, np.stack([design] * size))
         return wave.result(None)
 
+    def side_by_side(self, task: Task, thetas: Theta) -> tuple[Theta, Take]:
+        """See `Simulator.side_by_side`. The experiments are not kept."""
+        wave = _Wave(self, 0, self._by_stage(thetas), len(jax.tree.leaves(thetas)[0]))
+
+        def take(step: int, designs: np.ndarray) -> np.ndarray:
+            wave.take(step, designs)
+            outcomes = np.float32(wave.last(task))
+            wave.outcomes.clear()
+            return np.asarray(outcomes)
+
+        return wave.theta, take
+
     def lead(self, theta: Theta, policy: Policy) -> Experiments:
         """One experiment under a policy, for a given theta. It is not kept."""
         thetas = self._by_stage(jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta))
         keys, hands, wave = self.key[None], Experimenter(), _Wave(self, 0, thetas, 1)
-        memory = _begin(policy, keys, thetas)
+        memory = batches.begin(policy, keys, thetas)
         for step in range(self.horizon):
-            designs = _design(policy, keys, step, memory, hands)
+            designs = batches.design(policy, keys, step, memory, hands)
             wave.take(step, np.asarray(designs))
-            memory = _observe(policy, step, memory, History(designs, wave.last(policy.task)), hands)
+            memory = batches.observe(
+                policy, step, memory, History(designs, wave.last(policy.task)), hands
+            )
         return wave.result(None)
 
     def first_theta(self) -> Theta:
@@ -166,19 +182,19 @@ class Caller:
         random, lost = np.asarray(block.designs), None
         if policy is not None:
             hands, lost = _experimenters(block.keys, policy.task, recipe)
-            memory = _begin(policy, block.keys, block.theta)
+            memory = batches.begin(policy, block.keys, block.theta)
         wave = _Wave(self, start, theta, size, self.ledger.unfinished)
         try:
             for step in range(self.horizon):
                 if policy is None:
                     wave.take(step, random[rows, step][:size])
                     continue
-                designs = np.array(_design(policy, block.keys, step, memory, hands))
+                designs = np.array(batches.design(policy, block.keys, step, memory, hands))
                 wave.take(step, designs[rows][:size])
                 designs[rows][:size] = wave.designs[:, step]
                 outcomes = np.zeros((self.block, *policy.task.outcome_shape))
                 outcomes[rows][:size] = wave.last(policy.task)
-                memory = _observe(policy, step, memory, History(designs, outcomes), hands)
+                memory = batches.observe(policy, step, memory, History(designs, outcomes), hands)
             self.noise.fresh |= wave.drew
             if policy is None and not (self.noise.fresh or self.noise.settled):
                 self._repeat(wave)
@@ -305,7 +321,7 @@ class _Wave:
         design = self.space.for_user(self.designs[row, step])
         design = design[()] if isinstance(design, np.ndarray) else design
         ends = step == 0, step + 1 == self.caller.horizon
-        return Call(number, _plain(self._theta_at(step), row), design, state, *ends)
+        return Call(number, plain_row(self._theta_at(step), row), design, state, *ends)
 
     def _theta_at(self, step: int) -> Theta:
         stage = np.s_[:, self.caller.stages.index[step]]
@@ -325,7 +341,7 @@ class _Wave:
     def _failure(self, step: int, row: Any, within: int, fault: str) -> ModelError:
         batched = isinstance(row, slice)
         index = min(row.start + within, row.stop - 1) if batched else row
-        theta = jax.tree.map(show, _plain(self._theta_at(step), index))
+        theta = jax.tree.map(show, plain_row(self._theta_at(step), index))
         design = jax.tree.map(show, self.space.for_user(self.designs[index, step]))
         where = "in a batch that has" if batched else "with"
         cause, _, place = fault.partition("\n")
@@ -339,13 +355,6 @@ class _Wave:
 
 def _look(array: np.ndarray, leading: int) -> tuple[tuple[int, ...], str]:
     return array.shape[leading:], "text" if array.dtype.kind == "U" else "numbers"
-
-
-def _plain(theta: Theta, row: Any) -> Theta:
-    """A copy in 64 bits, which is what NumPy code expects, and which it may change."""
-    if isinstance(theta, dict):
-        return {name: _plain(array, row) for name, array in theta.items()}
-    return theta[row].astype({"f": float, "b": bool}.get(theta.dtype.kind, int))
 
 
 @functools.partial(jit, static_argnums=(0, 1, 2), options=QUICK_TO_COMPILE)
@@ -381,30 +390,3 @@ def _experimenters(keys: Array, task: Task, recipe: Recipe | None) -> tuple[Expe
         return jnp.isnan(jax.vmap(hands.read)(jnp.arange(task.horizon), zeros)[1])
 
     return hands, jax.vmap(lost, axis_size=len(keys))(hands)
-
-
-@functools.partial(jit, options=QUICK_TO_COMPILE)
-def _begin(policy: Policy, keys: Array, theta: Theta) -> Knowledge:
-    stages = policy.task.stages
-    return jax.vmap(lambda key, theta: Knowledge.at_start(key, policy, stages, theta))(keys, theta)
-
-
-@jit
-def _design(
-    policy: Policy, keys: Array, step: Array, memories: Knowledge, hands: Experimenter
-) -> Array:
-    def one(key: PRNGKeyArray, memory: Knowledge, hands: Experimenter) -> Array:
-        return memory.decide(key, step, policy.task.design_space, policy, hands).design
-
-    return jax.vmap(one)(keys, memories, hands)
-
-
-@jit
-def _observe(
-    policy: Policy, step: Array, memories: Knowledge, rows: History, hands: Experimenter
-) -> Knowledge:
-    def one(memory: Knowledge, row: History, hands: Experimenter) -> Knowledge:
-        seen = hands.read(step, row.outcomes)[1]
-        return memory.after(policy, policy.task.stages, row.designs, seen)
-
-    return jax.vmap(one)(memories, rows, hands)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jidad.blackbox import finishing
+from jidad.blackbox import finishing, targets
 from jidad.blackbox.calling import SMALL_BLOCK, Caller
 from jidad.blackbox.following import Following
 from jidad.blackbox.forms import history_of
@@ -29,7 +29,7 @@ from jidad.errors import JidadError, require_count, warn
 from jidad.methods.catalogue import Settings
 from jidad.methods.departures import Rows
 from jidad.methods.objectives import Objective
-from jidad.methods.progress import Spending
+from jidad.methods.progress import BAD_FIT, Spending
 from jidad.methods.recipes import Recipe
 from jidad.methods.sources import Source, Specimens, Stopped
 from jidad.networks import Networks, Policy
@@ -53,7 +53,6 @@ _MOST_CALLS = 2_000_000  # beyond which an emulator gains little
 _CALLING_SHARE = 0.35  # of a budget of minutes, with no cap
 _OVERHEAD = 3e-5, 3e-6  # our own seconds for a call: alone, and in a batch
 _HEATS, _HEAT_SHARE = 3, 0.016  # for each policy of a contest; and the share of experiments in one
-_BAD_FIT = 0.06  # the largest gap between the ranks' distribution and a uniform one
 _MOST_TESTED = 1024  # experiments
 
 
@@ -78,6 +77,7 @@ class Emulation(Source):
         self.model: Any = simulator.model
         self.calls = Spending(cap, (cap or 0) // horizon)
         self._fraction, self._latest = 0.0, 0  # of the budget; and the last round that is whole
+        self._horizon, self._others = horizon, 0  # calls for a pilot and a target
 
     def suit(self, recipe: Recipe) -> Recipe:
         return recipe.replace(starts=1, replicas=1)  # a rough first emulator cannot rank starts
@@ -93,7 +93,8 @@ class Emulation(Source):
         """Makes the first round's calls, which are the trial run too."""
         model, cap, thetas = self.model, self.calls.cap, prior_draws(self.model)
         whole = fit_coordinates(model, thetas)[0]
-        target = fit_target(model, whole, thetas, wanted)
+        plain = callable(wanted) and targets.is_plain(wanted, targets.first_theta(model))
+        target = fit_target(model, whole, thetas, None if plain else wanted)
         settings.use.require(target.offers(model, whole))  # these refusals cost no call
         self.settings, self.show = settings, show
         self._keys = jax.random.split(stream(settings.seed, "calls"), 4)
@@ -110,9 +111,24 @@ class Emulation(Source):
         self.player = Caller(model, stages, heat_key, self.workers, *heats)
         if place:
             write_plan(place, cap, self.budget)
+        if plain and callable(wanted):
+            show(0.0, "calling the target's function")
+            count, file = targets.calls_within(cap), place and place / FOLDER / "target.npz"
+            self.count_in(count + 1)
+            target = targets.fit_plain(model, whole, wanted, count, file)
+            settings.use.require(target.offers(model, whole))
         self.calls = saved or self._planned()
         self._collect(0, None, lambda: False)
-        return report_on(self.simulator, self._made(0), self.caller.noise)
+        report = report_on(self.simulator, self._made(0), self.caller.noise)
+        return dataclasses.replace(report, problem=report.problem.replace(target=target))
+
+    def count_in(self, calls: int) -> None:
+        self._others += calls
+        if (cap := self.calls.cap) and cap - self._others < _FEWEST * self._horizon:
+            raise JidadError(
+                f"The pilot and the target take {self._others:,} of the {cap:,} simulations, "
+                f"which leaves too few for training. Allow {2 * cap:,}."
+            )
 
     def make_room(self, problem: Problem, policies: int) -> None:
         """The first round has been made, and the later ones give up the share."""
@@ -208,7 +224,7 @@ class Emulation(Source):
         numbers = sample.designs[0, 0].size + sample.lost.shape[-1]
         most = min(_MOST_CALLS, _MOST_NUMBERS // numbers)
         if cap is not None:
-            return Spending(cap, min(cap, most) // horizon)
+            return Spending(cap, min(cap - self._others, most) // horizon)
         if minutes := self.budget.minutes:
             calls = 60 * minutes * _CALLING_SHARE / self._cost(caller.pool.size)
             calls = min(calls, 400_000 * minutes)
@@ -243,7 +259,7 @@ class Emulation(Source):
 
     @property
     def _spent(self) -> int:
-        return self.caller.ledger.spent + self.player.ledger.spent
+        return self.caller.ledger.spent + self.player.ledger.spent + self._others
 
     def _sample(self, made: Experiments) -> Sample:
         return Sample(made.theta, jax.tree.map(np.float32, history_of(made, self.task)), {})
@@ -291,9 +307,10 @@ class Emulation(Source):
         count = len(unseen.made)
         calls = fitting.as_examples(self.task, unseen.theta, history_of(unseen, self.task), count)
         gaps = np.asarray(fitting.misfit(self._keys[3], self.weights, calls))
-        self.calls = dataclasses.replace(self.calls, misfit=float(gaps.max()))
         # Steps of one experiment share their parameters, and so count for less than their number.
-        if not gaps.max() < _BAD_FIT + 1.6 / math.sqrt(count * math.sqrt(self.task.horizon)):
+        chance = 1.6 / math.sqrt(count * math.sqrt(self.task.horizon))
+        self.calls = dataclasses.replace(self.calls, misfit=float(gaps.max()), by_chance=chance)
+        if not gaps.max() < BAD_FIT + chance:
             warn(
                 f"The emulator fits {self.task.outcome_columns[gaps.argmax()].name} badly: on "
                 f"unseen calls, its probabilities were out by up to {gaps.max():.0%}. The "

@@ -1,8 +1,12 @@
 """Whether a model is the one that a run was trained on."""
 
+from collections.abc import Mapping, Sequence
+
+import jax
 import numpy as np
 
 from jidad.problem.coordinates import Coordinates
+from jidad.problem.model import BaseModel
 from jidad.problem.scaling import OutcomeScaling
 from jidad.problem.supports import Categories
 from jidad.problem.task import Task
@@ -30,6 +34,14 @@ def difference_in_form(saved: Task, task: Task) -> str | None:
         if form(saved) != form(task):
             return f"its {name} is {form(task)}, not {form(saved)}"
     return None
+
+
+def difference_in_names(model: BaseModel, names: Sequence[str | None]) -> str | None:
+    """Whether a model's unknown parameters are other than these entries."""
+    theta = jax.eval_shape(model.sample_theta, jax.eval_shape(jax.random.key, 0))
+    others = {*model.known, *model.per_stage, *model.distribution.constants}
+    own = [name for name in theta if name not in others] if isinstance(theta, Mapping) else [None]
+    return None if set(own) == set(names) else f"its parameters are {own}, not {list(names)}"
 
 
 def difference_in_draws(saved: Task, task: Task) -> str | None:

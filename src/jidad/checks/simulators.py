@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jidad.checks.density import density_doubts
 from jidad.checks.draws import outcomes_and_gradients
-from jidad.checks.freshness import current, digest_by_tracing
+from jidad.checks.freshness import current, current_function, digest_by_tracing
 from jidad.checks.likelihood import likelihood_doubts
 from jidad.checks.report import guesses, ranges_of
 from jidad.checks.trial import try_model
@@ -30,18 +30,19 @@ from jidad.methods.sources import Source, Stopped
 from jidad.networks import Policy
 from jidad.optimisation.ascent import State
 from jidad.optimisation.budgets import Budget
+from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import History, Sample, Theta
 from jidad.problem.model import JaxModel, require_model
 from jidad.problem.origins import origin_of
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
-from jidad.problem.simulators import Simulator
-from jidad.problem.stages import Stages
-from jidad.problem.targets import Wanted
+from jidad.problem.simulators import Simulator, Take
+from jidad.problem.stages import Stages, by_stage, in_stage
+from jidad.problem.targets import Target, Wanted, fit_target
 from jidad.problem.task import Task
 from jidad.problem.validity import require_finite
 from jidad.rollouts.scan import compile_parts, replay, simulate, simulate_in_parts, trajectory
-from jidad.runtime.compiling import jit
+from jidad.runtime.compiling import LOW_EFFORT, jit
 from jidad.runtime.sharding import default_mesh, replicate
 
 
@@ -73,6 +74,17 @@ class JaxSimulator:
             )
         return self
 
+    def portion(self, share: float, most: int) -> Simulator:
+        return self
+
+    @property
+    def calls(self) -> int:
+        return 0
+
+    def target_for(self, wanted: Wanted, whole: Coordinates, draws: Theta) -> Target:
+        wanted = current_function(wanted, self.model) if callable(wanted) else wanted
+        return fit_target(self.model, whole, draws, wanted)
+
     def affordable(
         self, usual: int, asked: int | None, least: int, horizon: int, spent: int
     ) -> int:
@@ -96,6 +108,20 @@ class JaxSimulator:
         self, key: PRNGKeyArray, task: Task, thetas: Theta, designs: np.ndarray
     ) -> np.ndarray:
         return np.asarray(_replays(key, self.model.refined, thetas, designs, task.stages))
+
+    def side_by_side(self, key: PRNGKeyArray, task: Task, thetas: Theta) -> tuple[Theta, Take]:
+        model, (start_key, key) = self.model.refined, jax.random.split(key)
+        thetas, states = _reset_each(start_key, model, thetas, task.stages)
+
+        def take(step: int, designs: np.ndarray) -> np.ndarray:
+            nonlocal states
+            given = thetas, task.stages.index[step], np.asarray(designs, float), states
+            outcomes, states = _advance_each(key, model, step, *given)
+            seen = np.asarray(outcomes)
+            require_finite(thetas, designs[:, None], seen[:, None], "an outcome")
+            return seen
+
+        return jax.device_get(thetas), take
 
     def source(self, horizon: int, budget: Budget, mesh: Mesh | None) -> Source:
         return _Direct(self, default_mesh(mesh))
@@ -201,3 +227,27 @@ def _replays(
 ) -> Array:
     keys = jax.random.split(key, len(jax.tree.leaves(thetas)[0]))
     return jax.vmap(lambda key, theta: replay(key, model, theta, designs, stages))(keys, thetas)
+
+
+@functools.partial(jit, static_argnums=3, options=LOW_EFFORT)
+def _reset_each(key: PRNGKeyArray, model: JaxModel, thetas: Theta, stages: Stages) -> Any:
+    def one(keys: Array, theta: Theta) -> tuple[Theta, Any]:
+        theta = by_stage(keys[0], model, theta, stages)
+        return theta, model.reset(keys[1], in_stage(theta, model.per_stage, 0))
+
+    return jax.vmap(one)(jax.random.split(key, (len(jax.tree.leaves(thetas)[0]), 2)), thetas)
+
+
+@functools.partial(jit, options=LOW_EFFORT)
+def _advance_each(
+    key: PRNGKeyArray,
+    model: JaxModel,
+    step: Array,
+    thetas: Theta,
+    stage: Array,
+    designs: Array,
+    states: Any,
+) -> tuple[Array, Any]:
+    keys = jax.random.split(jax.random.fold_in(key, step), len(designs))
+    now = in_stage(thetas, model.per_stage, np.s_[:, stage])
+    return jax.vmap(model.advance)(keys, now, designs, states)

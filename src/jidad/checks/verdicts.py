@@ -11,7 +11,7 @@ from jidad.problem.model import BaseModel
 from jidad.problem.origins import origin_of
 from jidad.problem.problem import Problem
 from jidad.problem.report import Report
-from jidad.problem.targets import Derived, Wanted, fit_target
+from jidad.problem.targets import Derived, Wanted
 from jidad.problem.task import require_known_names
 
 
@@ -46,9 +46,10 @@ def posed(report: Report, wanted: Wanted) -> Problem:
 def asking(problem: Problem, wanted: Wanted, draws: Theta = None) -> Problem:
     """The same problem with another target. Its task stays that of its networks."""
     model, own = problem.model, problem.task.target
-    wanted = current_function(wanted, model) if callable(wanted) else wanted
+    if callable(wanted) and problem.target.is_made_of(wanted):
+        return problem
     draws = prior_draws(model) if draws is None and wanted is not None else draws
-    target = fit_target(model, problem.task.coordinates, draws, wanted)
+    target = problem.simulator.target_for(wanted, problem.task.coordinates, draws)
     same = target.picks and set(target.picks) == set(own.picks)
     return problem.replace(target=own if same else target)
 
@@ -57,7 +58,7 @@ def reopened(problem: Problem, model: BaseModel) -> Problem:
     """A run's problem, with its model and its target's function as their code now stands."""
     simulator, target = simulator_of(model), problem.target
     trusted = model.offers if origin_of(model) else simulator.recall(problem.task).trusted
-    if isinstance(target, Derived):
+    if type(target) is Derived:  # a plain one is called as it then stands
         function = current_function(target.function, simulator.model)
         target = dataclasses.replace(target, function=function)
     return Problem(problem.task, target, trusted, simulator)

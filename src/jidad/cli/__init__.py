@@ -8,7 +8,7 @@ from typing import Any
 import cyclopts
 
 from jidad import __version__
-from jidad.cli import bench, develop, exporting, process
+from jidad.cli import bench, develop, exporting, planning, process
 from jidad.cli.output import say
 from jidad.errors import JidadError, JidadWarning
 
@@ -25,9 +25,11 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "train": develop.train,
     "evaluate": develop.evaluate,
     "compare": develop.compare,
+    "forecast": planning.forecast,
     "next": bench.next_design,
     "infer": bench.infer,
     "experiment": bench.experiment,
+    "report": planning.report,
     "replan": bench.replan,
     "export": exporting.export,
 }

@@ -40,21 +40,21 @@ def bench_arguments(
     from jidad.bench import numerals
 
     sds = {}
-    for name, text in _pairs("--until", "NAME=SD", until).items():
+    for name, text in pairs_in("--until", "NAME=SD", until).items():
         try:
             sds[name] = numerals.parse_number(text, frozenset("."))
         except ValueError:
             raise JidadError(f"--until takes NAME=SD, with a number; got {text!r}.") from None
     return {
-        "known": _pairs("--known", "NAME=VALUE", known),
-        "columns": _pairs("--column", "THEIRS=OURS", column),
+        "known": pairs_in("--known", "NAME=VALUE", known),
+        "columns": pairs_in("--column", "THEIRS=OURS", column),
         "subject": subject,
-        "where": _pairs("--where", "COLUMN=VALUE", where),
+        "where": pairs_in("--where", "COLUMN=VALUE", where),
         "until": sds,
     }
 
 
-def _pairs(option: str, form: str, texts: Sequence[str] | None) -> dict[str, str]:
+def pairs_in(option: str, form: str, texts: Sequence[str] | None) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for text in texts or ():
         name, equals, value = map(str.strip, text.partition("="))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jidad
 from jidad.cli.options import (
+    Against,
     Horizon,
     Json,
     ModelName,
@@ -71,6 +72,7 @@ def train(
     workers: Workers = None,
     stages: Stages = None,
     spend: Spend = None,
+    pilot: Path | None = None,
 ) -> None:
     """Train a policy, and save it.
 
@@ -84,6 +86,7 @@ def train(
         out: The run's folder; by default runs/MODEL.
         resume: Carry on from the last checkpoint. Repeat the other options as they were.
         overwrite: Replace the run that is in the folder.
+        pilot: A table of earlier measurements, whose posterior becomes the prior.
     """
     from jidad.cli.sources import find_model, find_target, usual_horizon
 
@@ -107,6 +110,7 @@ def train(
         workers=workers,
         stages=stages_in(stages),
         spend=spend,
+        pilot=pilot,
     )
     show(run.approach)
     show(f"Saved {out}: {method}, T={run.horizon}, {run.steps:,} steps in {clock(run.seconds)}.")
@@ -177,6 +181,7 @@ def compare(
     workers: Workers = None,
     stages: Stages = None,
     spend: Spend = None,
+    against: Against = None,
 ) -> None:
     """Is adapting worth it? Train a policy and the baselines, and evaluate them alike.
 
@@ -188,7 +193,7 @@ def compare(
         seed: The source of all randomness.
         figure: Where to save the figure.
     """
-    from jidad.cli.sources import find_model, find_target, usual_horizon
+    from jidad.cli.sources import find_model, find_protocols, find_target, usual_horizon
 
     found = find_model(model, set)
     with figure_at(figure) as canvas:
@@ -205,6 +210,7 @@ def compare(
             workers=workers,
             stages=stages_in(stages),
             spend=spend,
+            against=find_protocols(against) or None,
         )
         if json:
             show_json({name: dataclasses.asdict(e) for name, e in comparison.estimates.items()})

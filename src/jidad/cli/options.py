@@ -14,7 +14,7 @@ ModelName = Annotated[
     str,
     Parameter(
         help="location-finding, pharmacokinetic, sir, pendulum, temporal-discounting, "
-        "psychometric, prey-population, ces, ramsey, or file.py:name."
+        "psychometric, prey-population, ces, ramsey, weibull, or file.py:name."
     ),
 ]
 OwnModel = Annotated[
@@ -31,6 +31,17 @@ Horizon = Annotated[
 Target = Annotated[
     str | None,
     Parameter(help="What to learn about: names separated by commas, or file.py:function."),
+]
+OwnTarget = Annotated[
+    str | None,
+    Parameter(help="file.py:function, to bring back the target's function that was trained for."),
+]
+Against = Annotated[
+    list[str] | None,
+    Parameter(
+        help="A protocol of your own: a table of designs, numbers separated by commas, or "
+        "file.py:name for a rule or a list. NAME= may come first. May be repeated."
+    ),
 ]
 Simulations = Annotated[int | None, Parameter(help="For a black box: the most calls to make.")]
 Workers = Annotated[
@@ -58,10 +69,13 @@ def stages_in(text: str | None) -> int | list[int] | None:
     return numbers if numbers[1:] else numbers[0]
 
 
-def open_run(folder: Path, model: str | None, settings: list[str] | None) -> "jidad.Run":
-    from jidad.cli.sources import find_model
+def open_run(
+    folder: Path, model: str | None, settings: list[str] | None, target: str | None = None
+) -> "jidad.Run":
+    from jidad.cli.sources import find_model, find_target
 
     if settings and model is None:
         raise JidadError("--set passes arguments to --model, which is missing.")
     import_flax()
-    return jidad.load(folder, None if model is None else find_model(model, settings))
+    found = None if model is None else find_model(model, settings)
+    return jidad.load(folder, found, target=find_target(target))

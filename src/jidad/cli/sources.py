@@ -51,6 +51,31 @@ def find_target(text: str | None) -> Any:
     return function
 
 
+def find_protocols(texts: Sequence[str] | None) -> dict[str, Any]:
+    """Each by its name, which by default is that of its file or function."""
+    protocols: dict[str, Any] = {}
+    for text in texts or ():
+        name, _, source = ("", "", text) if Path(text).is_file() else text.rpartition("=")
+        usual, protocol = _protocol(source.strip())
+        if (name := name.strip() or usual) in protocols:
+            raise JidadError(f"Two protocols are called {name!r}. Put NAME= before each.")
+        protocols[name] = protocol
+    return protocols
+
+
+def _protocol(text: str) -> tuple[str, Any]:
+    if ".py:" in text:
+        file, _, attribute = text.rpartition(":")
+        with _running(file) as path:
+            found = getattr(_module(path), attribute, None)
+        if found is None:
+            raise JidadError(f"{file} has no {attribute!r} to use as a protocol.")
+        return attribute, found
+    if "," in text and not Path(text).expanduser().is_file():
+        return "your list", [design.strip() for design in text.split(",")]
+    return Path(text).stem, Path(text)
+
+
 def usual_horizon(model: BaseModel, horizon: int | None) -> int:
     if horizon is not None:
         return horizon

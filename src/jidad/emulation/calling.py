@@ -38,13 +38,16 @@ def size_of_calls(problem: Problem) -> tuple[int, int]:
         repeats //= 2
 
 
-def simulated_calls(key: PRNGKeyArray, problem: Problem, played: Sequence[Sample]) -> Calls:
-    """Fresh calls. With experiments that were `played`, most are like theirs.
+def simulated_calls(
+    key: PRNGKeyArray, problem: Problem, played: Sequence[Sample], blocks: int = _MOST_BLOCKS
+) -> Calls:
+    """Fresh calls, in at most so many `blocks`. With experiments `played`, most are like theirs.
 
     Of those, some repeat a step, perhaps with a slip. The others have a new theta, and a design
     from the experiment whose theta is nearest.
     """
     (pairs, repeats), task = size_of_calls(problem), problem.task
+    pairs = min(pairs, blocks * _BLOCK)
     if played:
         guides = jax.tree.map(lambda *parts: np.concatenate(parts), *(s[:2] for s in played))
         order = np.random.default_rng(0).permutation(len(guides[1].designs))
@@ -60,8 +63,8 @@ def simulated_calls(key: PRNGKeyArray, problem: Problem, played: Sequence[Sample
         (thetas, designs, lengths(task, designs), np.float32(0.7 * bool(played)))
     )
     keys = jax.random.split(key, pairs // _BLOCK)
-    blocks = jax.device_get([_block(key, problem, repeats, *guides) for key in keys])
-    columns = (jnp.asarray(np.concatenate(parts)) for parts in zip(*blocks, strict=True))
+    made = jax.device_get([_block(key, problem, repeats, *guides) for key in keys])
+    columns = (jnp.asarray(np.concatenate(parts)) for parts in zip(*made, strict=True))
     return Calls._make([*columns, jnp.asarray(pairs, jnp.int32)])
 
 

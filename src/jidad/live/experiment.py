@@ -5,7 +5,8 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Protocol
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -15,10 +16,12 @@ from jidad.bench import cells
 from jidad.bench.costs import total_cost
 from jidad.errors import JidadError, require_choice, warn
 from jidad.live.awaiting import AWAITED, evidence, says_awaited
+from jidad.live.cautions import cautions
 from jidad.live.course import Course
 from jidad.live.files import Journal
 from jidad.live.forms import Forms
 from jidad.live.kernel import Kernel, Position
+from jidad.live.novelty import Flags
 from jidad.optimisation.budgets import choose_budget
 from jidad.problem.history import History, Theta
 from jidad.problem.task import Task
@@ -37,6 +40,22 @@ class Infer(Protocol):
     ) -> Posterior: ...
 
 
+class Account(NamedTuple):
+    """An experiment as it stands, for its report.
+
+    Attributes:
+        awaited: how many of its rows have no outcome yet.
+        departed: whether any design was not one that had been asked for.
+    """
+
+    rows: Sequence[np.ndarray]
+    flags: Sequence[Flags]
+    known: Mapping[str, Any]
+    awaited: int
+    departed: bool
+    posterior: Callable[[], Posterior]
+
+
 @dataclasses.dataclass(frozen=True)
 class Engine:
     """All that an experiment needs from its run.
@@ -51,6 +70,7 @@ class Engine:
     make_kernel: Callable[[], Kernel]
     infer: Infer
     replan: Callable[..., "Engine"]
+    report: Callable[..., Path]
     prefix: Sequence[Sequence[float | None]]
     prefix_known: Mapping[str, float]
 
@@ -282,10 +302,37 @@ class Experiment:
         forms, rows = self._engine.forms, evidence(self._task, self._rows)
         doubts: dict[str, Any] = {
             "departed": self._course.departed,
-            "unfamiliar": self._unfamiliar(),
+            "unfamiliar": any(flags.designs for flags in self._course.flags),
         }
         given = forms.arrays(rows), forms.theta(self._known)
         return self._engine.infer(*given, **doubts, correct=correct, draws=draws)
+
+    def report(
+        self, path: Any, *, title: str | None = None, experiments: int | None = None
+    ) -> Path:
+        """Writes one page of HTML, with the data, estimates, fit, checks and methods.
+
+        The model's predictions and the check of calibration need the run to have its model.
+
+        Args:
+            path: where to write; a file that is there is replaced.
+            title: what heads the page.
+            experiments: how many to simulate for the check of calibration, or 0 for none. By
+                default it is 400, or as many as a tenth of a black box's training calls make.
+
+        Returns:
+            The path.
+
+        Example:
+            >>> experiment = run.start(jidad.History([0.5, 3.0], [7.1, 14.8]))
+            >>> experiment.report("report.html", experiments=0).name
+            'report.html'
+        """
+        course = self._course
+        state = self.known, len(course.awaited), course.departed, self.posterior
+        return self._engine.report(
+            Account(self._rows, course.flags, *state), path, title, experiments
+        )
 
     def replan(
         self,
@@ -358,40 +405,10 @@ class Experiment:
         """The position after a row, with a warning of whatever is unusual in it."""
         position = self._course.after(step, row)
         flags = self._engine.kernel.flags(position)
-        if flags.designs and not self._unfamiliar():
-            warn(
-                f"{place}: the designs so far are unlike those in training, so the learnt "
-                "posterior may be off. With a JAX model at hand, its likelihood or a refit for "
-                "them mends that; a saved run gets its model back by --model, or model= in load."
-            )
-        for index, column in enumerate(self._task.outcome_columns):
-            if flags.outcomes[index]:
-                source = "the earlier outcomes predict" if self._rows else "the model predicts"
-                cell = cells.write(row[self._size + index], column)
-                value = cell if isinstance(cell, str) else f"{cell:.7g}"
-                warn(
-                    f"{place}, column {column.name}: {value} is an outlier, far from what {source}."
-                    " Check it for a slip or a wrong unit; if it is right, the model may not fit."
-                    + self._earlier_outlier()
-                )
-            if flags.misfits[index]:
-                warn(
-                    f"{place}, column {column.name}: the model cannot explain the readings so far. "
-                    "They stray from its predictions too steadily, or too widely, for chance, so "
-                    "the posterior may be wrong. Check their coding and units, and look for a "
-                    "drift or another effect that the model lacks."
-                )
+        if flags.designs or any(flags.outcomes) or any(flags.misfits):
+            for caution in cautions(self._task, row, flags, self._course.flags, place):
+                warn(caution)
         return position
-
-    def _earlier_outlier(self) -> str:
-        """One slip spoils the predictions after it, so that sound readings look like slips."""
-        for step, flags in enumerate(self._course.flags, 1):
-            if any(flags.outcomes):
-                return f" The outlier at step {step} may be the cause, so check that one first."
-        return ""
-
-    def _unfamiliar(self) -> bool:
-        return any(flags.designs for flags in self._course.flags)
 
     def _is_precise(self) -> bool:
         if self._until and self._precise is None:

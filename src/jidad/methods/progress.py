@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jidad.optimisation.budgets import Round
 
+BAD_FIT = 0.06  # the largest gap between the ranks' distribution and a uniform one
+
 
 class Point(NamedTuple):
     """A point of the training curve: one round."""
@@ -68,6 +70,7 @@ class Spending:
         misfit: how far the emulator was from the last round's calls, which it had not seen.
         reserved: further experiments, for the heats of a contest.
         played: how many of those have been.
+        by_chance: how much misfit so few calls could show of a perfect emulator.
     """
 
     cap: int | None
@@ -78,6 +81,7 @@ class Spending:
     misfit: float | None = None
     reserved: int = 0
     played: int = 0
+    by_chance: float = 0.0
 
     @property
     def summary(self) -> str:
@@ -100,4 +104,11 @@ class Spending:
         )
         if self.misfit is None:
             return text
-        return f"{text} On unseen calls, the emulator's probabilities were {self.misfit:.1%} out."
+        if self.misfit < BAD_FIT:
+            verdict = f"a good fit, since anything under {BAD_FIT:.0%} serves for training"
+        elif self.misfit < BAD_FIT + self.by_chance:
+            verdict = "too few calls to tell it from a good fit"
+        else:
+            verdict = f"a poor fit, since a good one is under {BAD_FIT:.0%}; allow more calls"
+        fit = f"On unseen calls, the emulator's probabilities were {self.misfit:.1%} out"
+        return f"{text} {fit}: {verdict}."

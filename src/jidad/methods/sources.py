@@ -99,6 +99,9 @@ class Source(abc.ABC):
     def expect(self, policy: Policy) -> None:  # noqa: B027
         """Begins to compile whatever it would need to `play` a policy like this one."""
 
+    def count_in(self, calls: int) -> None:  # noqa: B027
+        """Takes calls that were made for another purpose out of any cap, before it is opened."""
+
     def make_room(self, problem: Problem, policies: int) -> None:  # noqa: B027
         """Sets calls aside for a contest between so many policies, if they are counted."""
 

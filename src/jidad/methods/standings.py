@@ -1,11 +1,13 @@
 """How the contest between policies stands, as plain data that a saved run keeps."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from jidad.beliefs.policy import belief_policy
 from jidad.beliefs.search import Search
+from jidad.display import nats_in_words
 from jidad.emulation.likelihood import Likelihood
 from jidad.networks import Networks, Policy, RandomPolicy
 from jidad.problem.task import Task
@@ -61,8 +63,11 @@ class Standings:
         cases = {"always": True, "other designs": departed, "unfamiliar designs": unfamiliar}
         return cases.get(self.corrects, False)
 
-    def describe(self, network: str) -> str:
-        """What was kept and why, given a sentence on how any `network` was trained."""
+    def describe(self, network: str, quantities: int) -> str:
+        """What was kept and why, given a sentence on how any `network` was trained.
+
+        See `nats_in_words` for the `quantities`.
+        """
         source = (
             "the model's likelihood" if self.stated else "a likelihood learnt from the simulator"
         )
@@ -75,6 +80,9 @@ class Standings:
             for s in sorted(self.scores, key=lambda score: -score.mean)
         )
         how = {"network": f" {network}", "belief": f" {belief}", "random": ""}[self.kept]
+        means = {score.entrant: score.mean for score in self.scores}
+        if (lead := means.get(self.kept, -math.inf) - means.get("random", math.inf)) > 0:
+            how = f" That is like {nats_in_words(lead, quantities)} than with random designs.{how}"
         return f"Kept {_NAMES[self.kept]}. On the true simulator, in nats: {scores}.{how}"
 
 

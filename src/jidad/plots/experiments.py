@@ -8,24 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 
 from jidad.errors import JidadError, require_choice, require_count
-from jidad.live.experiment import Experiment
-from jidad.plots.canvas import (
+from jidad.figures.canvas import (
     COLOURS,
     MARKERS,
     colour,
-    name_axis,
     own_axes,
     own_panels,
     plain,
-    shared_legend,
 )
+from jidad.figures.fits import fit, name_column, predictions
+from jidad.live.experiment import Experiment
 from jidad.problem.columns import Column
-from jidad.problem.history import History, Theta, with_known
+from jidad.problem.history import History, Theta
 from jidad.problem.model import BaseModel, JaxModel
-from jidad.problem.outcomes import limit_arrays
 from jidad.problem.purses import lengths
 from jidad.problem.spaces import Choice, IncreasingTimes, Integers
 from jidad.problem.stages import Stages, by_stage, in_stage
@@ -37,7 +34,6 @@ from jidad.runtime.compiling import jit
 
 _POINTS = 200  # along a response curve
 _FEW = 16  # designs, between which a line would suggest others
-_STAGE_STYLES = [("o", COLOURS[1]), ("s", COLOURS[2]), ("D", COLOURS[4]), ("P", "white")]
 
 
 def search(theta: Theta, history: History, ax: Axes | None = None) -> Axes:
@@ -130,8 +126,8 @@ def designs(
             for step, point in enumerate(zip(x, y, strict=True), 1):
                 ax.annotate(str(step), point, (4, 4), textcoords="offset points", fontsize=7)
         handles += ax.plot(x, y, MARKERS[index % len(MARKERS)], color=colour(index), mec="black")
-    _name_column(ax.xaxis, task, across)
-    _name_column(ax.yaxis, task, up)
+    name_column(ax.xaxis, task, across)
+    name_column(ax.yaxis, task, up)
     ax.legend(handles, map(plain, thetas), frameon=False)
     return ax
 
@@ -171,74 +167,11 @@ def predictive(
     elif known is not None:
         raise JidadError("A live experiment has its own known values; leave known out.")
     posterior = experiment.posterior()
-    used, seen = posterior.history
-    if not (count := len(used)):
+    if not len(posterior.history.designs):
         raise JidadError("The history is empty, so there is nothing to set beside predictions.")
-    theta_key, noise_key = jax.random.split(jax.random.key(seed))
-    thetas = with_known(posterior.sample(theta_key, draws), posterior.known)
-    predicted = simulator.replay(noise_key, task, thetas, used)
-    predicted = np.asarray(predicted, float).reshape(draws, count, -1)
-    seen, columns = seen.astype(float).reshape(count, -1), task.outcome_columns
-    by_design = used.size == count and (task.pools_stages or count == len(np.unique(used)))
-    stages = task.stages.index[:count] if task.stage_sizes else np.zeros(count, int)
-    x = used.ravel() if by_design else np.arange(1, count + 1)
-    own = axes is None
-    axes = [own_axes(None)] if own and len(columns) == 1 else own_panels(len(columns), axes)
-    for index, (ax, column) in enumerate(zip(axes, columns, strict=True)):
-        _draw_predictions(ax, x, predicted[..., index], column)
-        _draw_readings(ax, x, seen[:, index], column, stages)
-        _name_column(ax.yaxis, task, len(task.design_columns) + index)
-        if by_design:
-            _name_column(ax.xaxis, task, 0)
-        else:
-            name_axis(ax.xaxis, Column("Step"), whole=True)
-    shared_legend(axes, own=own)
-    return axes
-
-
-def _draw_predictions(ax: Axes, x: np.ndarray, predicted: np.ndarray, column: Column) -> None:
-    if column.labels or len(column.values) == 2:
-        for value in column.values:
-            label = "Probability (area)" if value == column.values[0] else None
-            areas = 400 * (predicted == value).mean(axis=0)
-            ax.scatter(x, np.full(len(x), value), areas, COLOURS[5], lw=0, label=label)
-        ax.margins(0.1, 0.3)
-        return
-    outer, inner = np.quantile(predicted, [[0.05, 0.95], [0.25, 0.75]], axis=0)
-    ax.vlines(x, outer[0], outer[1], COLOURS[5], lw=3, label="Predicted 90%")
-    ax.vlines(x, inner[0], inner[1], COLOURS[0], lw=7, label="Predicted 50%")
-
-
-def _draw_readings(
-    ax: Axes, x: np.ndarray, seen: np.ndarray, column: Column, stages: np.ndarray
-) -> None:
-    # A limit has been through 32 bits on its way here.
-    low, high = (end.astype(np.float32) for end in limit_arrays([column]))
-    below, above, lost = (
-        seen.astype(np.float32) <= low,
-        seen.astype(np.float32) >= high,
-        np.isnan(seen),
-    )
-    measured = ~(below | above | lost)
-    kinds = {"Measured": ("o", COLOURS[1], measured)}
-    if 0 < stages[-1] < len(_STAGE_STYLES):
-        styles = enumerate(_STAGE_STYLES)
-        kinds = {f"Stage {i + 1}": (*style, measured & (stages == i)) for i, style in styles}
-    kinds |= {
-        "Below the limit": ("v", COLOURS[1], below),
-        "Above the limit": ("^", COLOURS[1], above),
-    }
-    for label, (marker, tint, chosen) in kinds.items():
-        if chosen.any():
-            ax.plot(x[chosen], seen[chosen], marker, color=tint, mec="black", label=label)
-    for limit in column.limits:
-        if limit is not None:
-            ax.axhline(limit, color="0.6", ls=":", lw=1, zorder=0)
-    if lost.any():
-        on_axis: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot(
-            x[lost], np.zeros(lost.sum()), "X", color=COLOURS[3], label="Lost", zorder=3, **on_axis
-        )
+    predicted = predictions(jax.random.key(seed), simulator, task, posterior, draws)
+    axes = None if axes is None else own_panels(len(task.outcome_columns), axes)
+    return fit(task, posterior.history, predicted, axes)
 
 
 def _draw_response(
@@ -255,19 +188,6 @@ def _draw_response(
     else:
         ax.plot(grid, middle, color=tint)
         ax.fill_between(grid, low, high, color=tint, alpha=0.2, lw=0)
-
-
-def _name_column(axis: Axis, task: Task, index: int) -> None:
-    """Dresses an axis for an element of the design, or of the outcome, whose indices follow."""
-    column = (*task.design_columns, *task.outcome_columns)[index]
-    elements = [(s, i) for s in task.design_space.entries.values() for i in range(s.low.size)]
-    if index >= len(elements):
-        name_axis(axis, column, whole=task.whole[index - len(elements)])
-        return
-    space, element = elements[index]
-    name_axis(axis, column, whole=isinstance(space, Integers))
-    if space.logarithmic.flat[element]:
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
 
 
 def _grid(model: BaseModel) -> np.ndarray | None:

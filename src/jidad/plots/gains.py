@@ -12,7 +12,7 @@ from jidad.analysis.estimates import Estimate
 from jidad.analysis.inference import Inference
 from jidad.analysis.marginals import Marginal
 from jidad.errors import JidadError, require_count, warn
-from jidad.plots.canvas import COLOURS, MARKERS, colour, name_axis, own_axes, own_panels, plain
+from jidad.figures.canvas import COLOURS, MARKERS, colour, name_axis, own_axes, own_panels, plain
 from jidad.problem.columns import Column
 from jidad.problem.costs import checked_spend
 from jidad.runs import actions

@@ -111,13 +111,17 @@ class Coordinates:
         """The support of each of `columns`."""
         return tuple(b.element(i) for b in self.blocks for i in range(math.prod(b.shape)))
 
+    @property
+    def columns_by_block(self) -> dict[Block, tuple[Column, ...]]:
+        columns = iter(self.columns)
+        return {b: tuple(itertools.islice(columns, math.prod(b.shape))) for b in self.blocks}
+
     def numbers(self, theta: Theta) -> Theta:
         """A user's theta, or many along leading axes, as floats; a label becomes its index."""
         names = [block.name for block in self.blocks if block.name is not None]
         if missing := [n for n in names if not isinstance(theta, Mapping) or n not in theta]:
             raise JidadError(f"Values are needed for {missing}, in a dict by name.")
-        starts = itertools.accumulate((math.prod(b.shape) for b in self.blocks), initial=0)
-        labels = {b: self.columns[i].labels for b, i in zip(self.blocks, starts, strict=False)}
+        labels = {block: own[0].labels for block, own in self.columns_by_block.items()}
 
         def array_of(block: Block) -> Any:
             given = block.of(theta)

@@ -1,15 +1,17 @@
 """The two faces of whatever makes outcomes: one inside compiled programs, and one outside them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jidad.problem.coordinates import Coordinates
 from jidad.problem.history import History, Sample, Theta
 from jidad.problem.model import BaseModel
 from jidad.problem.spaces import DesignSpace
+from jidad.problem.targets import Target, Wanted
 from jidad.problem.task import Task
 
 if TYPE_CHECKING:
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
     from jidad.optimisation.budgets import Budget
     from jidad.problem.problem import Problem
     from jidad.problem.report import Report
+
+
+Take = Callable[[int, np.ndarray], np.ndarray]  # (step, each experiment's design) -> outcomes
 
 
 class Environment(Hashable, Protocol):
@@ -59,6 +64,16 @@ class Simulator(Hashable, Protocol):
     def limited(self, simulations: int | None, workers: int | None) -> "Simulator":
         """This simulator with a cap on its calls, and the processes that are to make them."""
 
+    def portion(self, share: float, most: int) -> "Simulator":
+        """This simulator with a share of its cap, and at `most` so many calls, if they count."""
+
+    @property
+    def calls(self) -> int:
+        """How many its trials and `side_by_side` have made, its portions' too, if they count."""
+
+    def target_for(self, wanted: Wanted, whole: Coordinates, draws: Theta) -> Target:
+        """The target that a user states, with the scales that draws of the prior show."""
+
     def affordable(
         self, usual: int, asked: int | None, least: int, horizon: int, spent: int
     ) -> int:
@@ -79,6 +94,12 @@ class Simulator(Hashable, Protocol):
         self, key: PRNGKeyArray, task: Task, thetas: Theta, designs: np.ndarray
     ) -> np.ndarray:
         """The outcomes of one list of designs, under each of `thetas`."""
+
+    def side_by_side(self, key: PRNGKeyArray, task: Task, thetas: Theta) -> tuple[Theta, Take]:
+        """Begins an experiment on each theta, for a caller who will take their steps in order.
+
+        It gives the thetas back with any `per_stage` entries drawn afresh.
+        """
 
     def source(self, horizon: int, budget: "Budget", mesh: Mesh | None) -> "Source":
         """Where a training run is to get its experiments. It refuses a run that it cannot serve."""

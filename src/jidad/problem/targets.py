@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,14 @@ class Target:
     coordinates: Coordinates
     picks: tuple[Pick, ...] = ()
 
+    most_draws: ClassVar[int | None] = None  # that a posterior may ask `beyond` for
+    caveat: ClassVar[str | None] = None  # why information about it cannot be bounded
+
+    @property
+    def exact(self) -> "Target":
+        """This target, with nothing standing in for its function in `beyond`."""
+        return self
+
     @property
     def name(self) -> str | None:
         """What an estimate says that it is about."""
@@ -61,6 +69,12 @@ class Target:
     def derived(self) -> bool:
         """Whether its quantities are other than parameters."""
         return not self.picks
+
+    @property
+    def continuous(self) -> int:
+        """How many quantities it has, if they all have intervals; and otherwise 0."""
+        few = any(count <= _MOST_MATCHED for count in self.coordinates.categories)
+        return 0 if few else self.coordinates.size
 
     @property
     def discrete(self) -> bool:
@@ -84,6 +98,10 @@ class Target:
     def with_function(self, function: Function | None) -> "Target":
         """This target with its code, if it is derived and that is at hand."""
         return Derived(self.coordinates, (), function) if function and self.derived else self
+
+    def is_made_of(self, function: Function) -> bool:
+        """Whether it has been fitted to calls of this function, which are not to be made again."""
+        return False
 
     def is_same(self, other: "Target") -> bool:
         """Whether both are of the same quantities, with or without their code."""
@@ -221,10 +239,8 @@ def fit_target(model: BaseModel, whole: Coordinates, draws: Theta, wanted: Wante
 
 def _choices(coordinates: Coordinates) -> tuple[dict[str, tuple[Pick, Block]], dict[str, Any]]:
     """What each name would pick, and its columns. A name is a column's, or a whole entry's."""
-    choices, columns, start = {}, dict[str, Any](), 0
-    for block in coordinates.blocks:
-        own = coordinates.columns[start : start + math.prod(block.shape)]
-        start += len(own)
+    choices, columns = {}, dict[str, Any]()
+    for block, own in coordinates.columns_by_block.items():
         for index, column in enumerate(own):
             element = Block(column.name, (), block.element(index), block.guessed, False)
             choices[column.name] = Pick(column.name, block.name, index), element
@@ -247,18 +263,25 @@ def _fit_derived(model: BaseModel, function: Any, coordinates: Coordinates, draw
             "target(theta) failed. Write it with jax.numpy, for one theta, and return a dict of "
             f"numbers.{fresh}\n{describe(error)}"
         ) from error
+    return Derived(coordinates_of(model, coordinates, draws, values), (), function)
+
+
+def coordinates_of(
+    model: BaseModel, whole: Coordinates, draws: Theta, values: Theta
+) -> Coordinates:
+    """Those of the quantities that have these values for these draws of theta."""
     blocks = [
         Block(name, array.shape[1:], guessed_support(name, array), True, False)
         for name, array in values.items()
     ]
     columns = [column for named in name_blocks(model, blocks).values() for column in named]
     table = np.hstack([array.reshape(len(array), -1) for array in values.values()])
-    parameters = dict(zip(coordinates.columns, coordinates.table(draws).T, strict=True))
+    parameters = dict(zip(whole.columns, whole.table(draws).T, strict=True))
     for column, derived in zip(columns, table.T, strict=True):
         namesakes = [value for other, value in parameters.items() if other.name == column.name]
         if namesakes and not np.allclose(namesakes[0], derived):
             raise JidadError(f"The target {column.name!r} has a parameter's name. Give it its own.")
-    return Derived(standardise(blocks, columns, values), (), function)
+    return standardise(blocks, columns, values)
 
 
 def _derived(function: Any, theta: Theta) -> dict[str, Array]:

@@ -10,6 +10,7 @@ def action(name: str, *needs: str, instead: str = "", continues: bool = False) -
 
 EVALUATE = action("Evaluating", "model")
 CALIBRATE = action("Calibrating", "model")
+FORECAST = action("Forecasting", "model")
 DRAW = action("Drawing simulated experiments", "model")
 PREDICT = action("Predicting outcomes", "model", continues=True)
 EXPORT = action("Exporting", "weights alone")

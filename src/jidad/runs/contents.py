@@ -18,7 +18,6 @@ from jidad.errors import JidadError
 from jidad.live.novelty import Watch, load_reference, make_reference, reference_size
 from jidad.methods.catalogue import METHODS, build_networks
 from jidad.methods.standings import policy_of
-from jidad.models.catalogue import make_built_in
 from jidad.networks import Networks
 from jidad.networks.bundle import with_policy
 from jidad.problem.coordinates import Coordinates
@@ -60,7 +59,7 @@ class Contents:
         if (
             METHODS[record.settings.method].online
             and needs_code
-            and (model := stated or _built_in(record))
+            and (model := record.model_from(stated))
         ):
             searched = reopened(problem, model)
         try:
@@ -74,7 +73,7 @@ class Contents:
 
     @functools.cached_property
     def model(self) -> BaseModel | None:
-        return self.stated or _built_in(self.record)
+        return self.record.model_from(self.stated)
 
     @property
     def offers(self) -> Offers:
@@ -140,10 +139,6 @@ def _untrained(record: Record, problem: Problem | None) -> Networks:
     return with_policy(
         networks, policy_of(standings.kept, networks, likelihood, Search), likelihood
     )
-
-
-def _built_in(record: Record) -> BaseModel | None:
-    return make_built_in(origin.name, origin.arguments) if (origin := record.origin) else None
 
 
 @functools.partial(jit, static_argnums=1)

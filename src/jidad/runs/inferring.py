@@ -8,6 +8,7 @@ from jidad.analysis.inference import Inference
 from jidad.analysis.posteriors import Posterior
 from jidad.errors import require_count, warn
 from jidad.networks import Networks
+from jidad.planning.pilots import Pilot
 from jidad.problem.history import History, Theta
 from jidad.problem.problem import Problem
 from jidad.runs import actions
@@ -59,6 +60,9 @@ class Inferrer:
         posterior = Posterior(run.key("posterior"), how, networks, history, count, pool, known)
         if networks is not run.networks:
             posterior.source += ", refitted for these designs"
+        if pilot := run.record.pilot:
+            posterior.source += f", after a pilot of {len(pilot.rows)} step(s)"
+            _warn_if_repeated(pilot, history)
         return posterior
 
     def _refit(self, problem: Problem, history: History, known: Theta) -> Networks:
@@ -71,3 +75,12 @@ class Inferrer:
             key = jax.random.fold_in(self._run.key("posterior"), 1)
             kept[name] = fitting.refit_for(key, problem, self._run.networks, history, known)
         return kept[name]
+
+
+def _warn_if_repeated(pilot: Pilot, history: History) -> None:
+    steps = len(history.designs)
+    if steps and pilot.is_in(np.hstack([np.reshape(rows, (steps, -1)) for rows in history])):
+        warn(
+            "This history begins with the rows of the run's pilot. If they are the same "
+            "measurements, they now count twice, so take them out of the history."
+        )

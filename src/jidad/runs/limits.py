@@ -112,7 +112,9 @@ def require_modest_document(document: dict[str, Any]) -> None:
         elif section == "settings" and isinstance(value, int):
             limit = _WIDTH if isinstance(name, int) else _COUNTS.get(name, _COUNT)
             require_at_most(_label(path), value, limit)
-        elif section == "task" and (isinstance(value, dict) or str(name).endswith("shape")):
+        elif section in ("task", "pilot") and (
+            isinstance(value, dict) or str(name).endswith("shape")
+        ):
             elements += _broadcast_size(value) if isinstance(value, dict) else _product(value)
             require_at_most(f"the number of elements up to {_label(path)}", elements, _ELEMENTS)
         elif path == ("origin", "arguments") and isinstance(value, dict):

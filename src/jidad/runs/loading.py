@@ -6,7 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jidad.checks.differences import difference_in_draws, difference_in_form
+from jidad.blackbox import targets
+from jidad.checks.differences import difference_in_draws, difference_in_form, difference_in_names
 from jidad.checks.simulators import simulator_of
 from jidad.errors import JidadError, ModelError, warn
 from jidad.problem.model import BaseModel
@@ -32,7 +33,11 @@ def load(folder: Path, model: BaseModel | None, function: Any) -> Contents:
             f"{folder} is only {record.progress.fraction:.0%} trained. Finish it with "
             "`jidad train --resume`, or resume=True."
         )
-    problem = Problem.without_code(record.task).replace(target=target.with_function(function))
+    if function is not None and record.calls:
+        target = targets.loaded(record.task, function, record.model_from(model))
+    else:
+        target = target.with_function(function)
+    problem = Problem.without_code(record.task).replace(target=target)
     return Contents.restored(record, problem, model, arrays)
 
 
@@ -40,6 +45,11 @@ def _require_own_model(folder: Path, record: Record, model: BaseModel) -> None:
     simulator, saved = simulator_of(model), record.task
     if record.origin is not None and origin_of(model) == record.origin:
         return
+    if record.pilot is not None:
+        names = [b.name for b in record.pilot.density.coordinates.blocks]
+        if difference := difference_in_names(model, names):
+            raise ModelError(f"This is not the model of {folder}: {difference}. Pass that model.")
+        simulator = simulator_of(record.pilot.applied_to(model))
     task = simulator.recall(saved).task
     if difference := difference_in_form(saved, task):
         raise ModelError(f"This is not the model of {folder}: {difference}. Pass that model.")

@@ -15,7 +15,10 @@ from jidad.methods.catalogue import METHODS, Settings
 from jidad.methods.gradients import gradient_for
 from jidad.methods.progress import Progress, Spending
 from jidad.methods.standings import Standings
+from jidad.models.catalogue import make_built_in
 from jidad.optimisation.budgets import Budget, Round, with_interludes
+from jidad.planning.pilots import Pilot
+from jidad.problem.model import BaseModel
 from jidad.problem.origins import Origin
 from jidad.problem.supports import Described
 from jidad.problem.task import Task
@@ -47,6 +50,7 @@ class Record:
             `None` for what was lost. It is empty unless the run was replanned.
         prefix_known: the known values of that history; `None` if the run serves any subject.
         standings: those of its contest between policies, if it has a belief policy to consider.
+        pilot: earlier measurements, whose posterior stands in for the model's prior.
     """
 
     task: Task
@@ -60,6 +64,13 @@ class Record:
     prefix: tuple[tuple[float | None, ...], ...] = ()
     prefix_known: dict[str, float] | None = None
     standings: Standings | None = None
+    pilot: Pilot | None = None
+
+    def model_from(self, stated: BaseModel | None, piloted: bool = True) -> BaseModel | None:
+        """The model that the run is for, given the user's own or a built-in one."""
+        origin = self.origin
+        model = stated or (make_built_in(origin.name, origin.arguments) if origin else None)
+        return self.pilot.applied_to(model) if piloted and self.pilot and model else model
 
     @property
     def simulations(self) -> int:
@@ -76,7 +87,11 @@ class Record:
             text = self.calls.approach
         elif not METHODS[self.settings.method].trains_policy:
             text = "The policy needs no training."
-        text = self.standings.describe(text) if self.standings else text
+        text = (
+            self.standings.describe(text, self.task.target.continuous) if self.standings else text
+        )
+        if self.pilot:
+            text += f" Its prior is the posterior of a pilot of {len(self.pilot.rows)} step(s)."
         return f"{self.calls.account} {text}" if self.calls else text
 
     @property
@@ -159,6 +174,14 @@ def _require_sound(record: Record) -> None:
         raise ValueError("the outcome's shape does not fit its columns")
     if not any(jnp.issubdtype(task.outcome_dtype, kind) for kind in (jnp.number, bool)):
         raise ValueError("outcomes are not numbers")
+    if record.pilot is not None:
+        shapes = [
+            [(b.name, b.shape) for b in c.blocks]
+            for c in (task.coordinates, record.pilot.density.coordinates)
+        ]
+        width = len(task.design_columns + task.outcome_columns)
+        if shapes[0] != shapes[1] or {len(row) for row in record.pilot.rows} != {width}:
+            raise ValueError("its pilot does not fit its task")
     size = sum(abs(math.prod(block.shape)) for block in task.coordinates.blocks)
     limits.require_at_most("the size of theta", max(size, task.coordinates.size), limits.PARAMETERS)
     if METHODS[settings.method].online:

@@ -20,11 +20,12 @@ from jidad.methods.progress import Point
 from jidad.methods.recipes import Recipe
 from jidad.networks import Networks, Policy
 from jidad.optimisation.budgets import Round
+from jidad.planning.forecasts import Forecast
 from jidad.problem.history import History
 from jidad.problem.model import BaseModel
 from jidad.problem.targets import Wanted
 from jidad.problem.task import Task
-from jidad.runs import assessment, exporting, loading, starting
+from jidad.runs import assessment, exporting, forecasting, loading, starting
 from jidad.runs import folder as storage
 from jidad.runs.contents import Contents
 from jidad.runs.exporting import PathLike
@@ -194,6 +195,45 @@ class Run:
         """
         options = experiments, steps, move, correct, draws, seed, simulations, workers
         return assessment.calibrate(self._contents, *options)
+
+    def forecast(
+        self,
+        within: Mapping[str, float | str] | None = None,
+        against: Any = None,
+        *,
+        experiments: int | None = None,
+        steps: int | None = None,
+        seed: int | None = None,
+        simulations: int | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Forecast:
+        """The chance of estimates that are close enough, after each step, on simulated experiments.
+
+        Alone, the policy is judged by the run's own posterior. Beside other protocols, all are
+        played on the same parameters and judged by one that favours none of them.
+
+        Args:
+            within: by name, how close a posterior mean must be: a number in the quantity's unit,
+                or a share of the truth such as "20%". For a discrete one, 0 asks for the right
+                call, which is the default for a discrete target.
+            against: other protocols, by name. Each is a list of designs of any length, a history
+                file or DataFrame that has them, or a Python function `history -> design`.
+            experiments: how many to simulate for each protocol; by default 2,000.
+            steps: how many a function takes; by default the horizon.
+            seed: for the simulations; by default the run's.
+            simulations: for a `BlackBox`, the most calls to make; by default no more than in
+                training.
+            workers: for a `BlackBox`, the processes that make them.
+            progress: whether to show a progress bar.
+
+        Example:
+            >>> plan = run.forecast({"volume": "20%"}, {"usual": [1, 2, 4, 8]}, experiments=100)
+            >>> list(plan.needed(0.8))
+            ['policy', 'usual']
+        """
+        options = experiments, steps, seed, simulations, workers, progress
+        return forecasting.forecast(self._contents, within, against, *options)
 
     def start(
         self,

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from jidad.live.kernel import Kernel
 from jidad.runs.contents import Contents
 from jidad.runs.inferring import Inferrer
 from jidad.runs.replanning import replanned
+from jidad.runs.reporting import report
 
 Known = Mapping[str, Any] | None
 Until = Mapping[str, float] | None
@@ -35,6 +37,7 @@ def engine_for(run: Contents) -> Engine:
         make_kernel=lambda: Kernel(run.networks, run.reference, run.key("experiment")),
         infer=Inferrer(run),
         replan=lambda *given: engine_for(replanned(run, *given)),
+        report=functools.partial(report, run),
         prefix=run.record.prefix,
         prefix_known=run.record.prefix_known or {},
     )

@@ -17,6 +17,9 @@ _PURPOSES = (
     "posterior",
     "calls",
     "contest",
+    "forecast",
+    "pilot",
+    "report",
 )
 
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jidad.analysis.estimates import Estimate
@@ -12,15 +12,20 @@ from jidad.analysis.evaluation import FEW_HISTORIES
 from jidad.analysis.fitting import FITTING
 from jidad.checks.simulators import simulator_of
 from jidad.checks.verdicts import posed
+from jidad.display import nats_in_words, printable
 from jidad.errors import JidadError, require_count
-from jidad.methods.catalogue import METHODS, choose
+from jidad.methods.catalogue import METHODS, choose, ready_for
 from jidad.optimisation.budgets import choose_budget
+from jidad.planning.information import information
+from jidad.planning.protocols import Trained, protocols_for
 from jidad.problem.model import BaseModel, require_model
 from jidad.problem.targets import Wanted
 from jidad.runs.run import Run
+from jidad.runtime.keys import stream
 from jidad.training.entry import train
 
 _CLEAR = 2.0  # standard errors
+_TRIAL = 0.1  # of a black box's calls
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +48,12 @@ class Comparison:
 
     @property
     def verdict(self) -> str | None:
-        """How the best adaptive method stands against those that do not adapt.
+        """How the best adaptive method stands against those that do not adapt, and any protocols.
 
         It wins only if its lower bound is above all their upper bounds, by two standard errors.
         """
         ranked = sorted(self.estimates, key=lambda name: -self.estimates[name].lower)
-        adapts = [name for name in ranked if METHODS[name].adapts]
+        adapts = [name for name in ranked if name in METHODS and METHODS[name].adapts]
         others = [name for name in ranked if name not in adapts]
         if not adapts or not others:
             return None
@@ -56,6 +61,8 @@ class Comparison:
         ours, closest = self.estimates[best], rivals[others[0]]
         gain, error = ours.lower - closest.lower, math.hypot(ours.lower_se, closest.lower_se)
         margin = f"{best} is {gain:+.2f} ± {error:.2f} nats against {others[0]}"
+        if gain > 0 and ours.quantities is not None:
+            margin += f", which is like {nats_in_words(gain, ours.quantities)}"
         if not ours.bounded or not closest.bounded:
             return f"By estimates that are no bounds, {margin}. They cannot prove a gain or a loss."
         leads = {
@@ -71,9 +78,10 @@ class Comparison:
         rival = min(leads, key=lambda name: leads[name][0] - _CLEAR * leads[name][1])
         lead, lead_error = leads[rival]
         if lead > _CLEAR * lead_error:
+            worth = "" if ours.quantities is None else nats_in_words(lead, ours.quantities)
             return (
                 f"Adapting is worth it: {best} is {lead:+.2f} ± {lead_error:.2f} nats above the "
-                f"upper bound of {rival}."
+                f"upper bound of {rival}{worth and f', which is like {worth}'}."
             )
         if gain > _CLEAR * error:
             return (
@@ -85,25 +93,26 @@ class Comparison:
     def __str__(self) -> str:
         bounded = all(estimate.bounded for estimate in self.estimates.values())
         first = "at least (nats)" if bounded else "roughly (nats)"
-        lines = [f"{'method':<16}{first:<18}{'at most (nats)':<18}{'steps':>8}  estimator"]
+        width = max(16, *(len(name) + 2 for name in self.estimates))
+        lines = [f"{'method':<{width}}{first:<18}{'at most (nats)':<18}{'steps':>8}  estimator"]
         for name, estimate in self.estimates.items():
-            steps = self.runs[name].steps
+            steps = self.runs[name].steps if name in self.runs else 0
             subsets = {f"  {subset}": part for subset, part in estimate.subsets.items()}
             for label, part in {name: estimate, **subsets}.items():
                 lower = f"{part.lower:.3f} ± {part.lower_se:.3f}"
                 upper = "" if part.upper is None else f"{part.upper:.3f} ± {part.upper_se:.3f}"
-                lines.append(f"{label:<16}{lower:<18}{upper:<18}{steps:>8,}  {part.estimator}")
+                lines.append(f"{label:<{width}}{lower:<18}{upper:<18}{steps:>8,}  {part.estimator}")
         estimates = self.estimates.values()
         remarks = [f"The information is about {e.target}." for e in estimates if e.target]
         remarks += [remark for remark in (*(e.note for e in estimates), self.verdict) if remark]
-        return "\n".join([*lines, "", *dict.fromkeys(remarks)] if remarks else lines)
+        return printable("\n".join([*lines, "", *dict.fromkeys(remarks)] if remarks else lines))
 
 
 def compare(
     model: BaseModel,
     horizon: int,
     *,
-    methods: Sequence[str] | None = None,
+    methods: Sequence[Any] | None = None,
     seed: int = 0,
     minutes: float | None = None,
     steps: int | None = None,
@@ -114,6 +123,7 @@ def compare(
     workers: int | None = None,
     stages: int | Sequence[int] | None = None,
     spend: float | None = None,
+    against: Any = None,
 ) -> Comparison:
     """Trains each method on the same budget, and evaluates all on the same simulated parameters.
 
@@ -126,6 +136,7 @@ def compare(
         horizon: the number of designs in an experiment.
         methods: by default "idad", static designs by "sg-boed", "equal-interval" where the design
             space has an order, "random", and "greedy" for discrete outcomes with a likelihood.
+            An entry that is no name is a protocol, as in `against`.
         seed: the source of all randomness.
         minutes: the wall time for each method; one minute by default.
         steps: the gradient steps for each method instead.
@@ -137,6 +148,8 @@ def compare(
         workers: for a `BlackBox`, how many processes call it.
         stages: as for `train`.
         spend: as for `train`. Every method keeps to it.
+        against: your own protocols, by name, as for `Run.forecast`. One judge that favours none
+            then serves them and the methods alike.
 
     Example:
         >>> options = {"methods": ["random", "equal-interval"], "steps": 20, "histories": 128}
@@ -148,8 +161,8 @@ def compare(
     if methods is None:
         evenly = ["equal-interval"] if model.design_space.ordered else []
         methods = ["idad", "sg-boed", *evenly, "random"]
-    methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
-    if not methods:
+    methods, stated = _apart([methods] if isinstance(methods, str) else methods, against)
+    if not methods and not stated:
         raise JidadError(f"Name at least one method from: {', '.join(METHODS)}.")
     minutes = 1.0 if minutes is None and steps is None else minutes
     choose_budget(steps, minutes, None, None)
@@ -163,6 +176,13 @@ def compare(
             use.require(offers)
 
     calls: dict[str, Any] = {"simulations": simulations, "workers": workers}
+    if stated:  # so that a slip in one does not wait for training either
+        simulator = simulator_of(model).limited(**calls)
+        problem = posed(
+            simulator.portion(_TRIAL, 2048).trial(horizon), target if not methods else None
+        )
+        problem = ready_for(problem, choose(model, horizon, "random", None, "fast", seed, **limits))
+        rivals = protocols_for(problem.task, stated)
     options: dict[str, Any] = {"minutes": minutes, "steps": steps, "progress": progress, **calls}
     alike = functools.partial(train, model, horizon, seed=seed, target=target, **options, **limits)
     runs = {method: alike(method=method) for method in methods}
@@ -170,8 +190,25 @@ def compare(
         # The others have trained on this model, so a refusal can only be the greedy rule's own.
         with contextlib.suppress(JidadError):
             runs["greedy"] = alike(method="greedy")
+    if stated:
+        first = next(iter(runs.values()), None)
+        problem = (first._contents.problem if first else problem).limited(**calls)
+        policies = {name: Trained(run.task, run.policy) for name, run in runs.items()}
+        given = policies | rivals, histories, first.simulations if first else 20_000
+        return Comparison(runs, information(stream(seed, "evaluation"), problem, *given))
     judging = calls if FITTING.lacks(model.offers) else {"fresh": True}
     return Comparison(runs, _evaluate_alike(runs, histories, **judging))
+
+
+def _apart(methods: Sequence[Any], against: Any) -> tuple[list[str], dict[str, Any]]:
+    """The names of methods, and the user's own protocols by name."""
+    own = [method for method in methods if not isinstance(method, str)]
+    stated = {"protocol" + f" {i}" * (len(own) > 1): one for i, one in enumerate(own, 1)}
+    if against is not None:
+        stated |= against if isinstance(against, Mapping) else {"your protocol": against}
+    if taken := sorted(set(stated) & set(METHODS)):
+        raise JidadError(f"{taken[0]!r} is the name of a method. Give your protocol another.")
+    return list(dict.fromkeys(method for method in methods if isinstance(method, str))), stated
 
 
 def _evaluate_alike(

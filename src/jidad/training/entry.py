@@ -6,6 +6,7 @@ import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from jidad.methods.gradients import gradient_for
 from jidad.methods.progress import Progress
 from jidad.methods.recipes import Recipe
 from jidad.optimisation.budgets import Budget, Round, choose_budget, with_interludes
+from jidad.planning.pilots import fit_pilot
+from jidad.problem.history import History
 from jidad.problem.model import BaseModel
 from jidad.problem.origins import origin_of
 from jidad.problem.problem import Problem
@@ -32,6 +35,7 @@ from jidad.runs.contents import Contents
 from jidad.runs.exporting import PathLike
 from jidad.runs.record import Record, library_versions
 from jidad.runs.run import Run
+from jidad.runtime.keys import stream
 from jidad.training import loop, resuming, searching
 from jidad.training.checkpoints import Saver
 from jidad.training.job import Job
@@ -62,6 +66,7 @@ def train(
     workers: int | None = None,
     stages: int | Sequence[int] | None = None,
     spend: float | None = None,
+    pilot: History | PathLike | Any = None,
 ) -> Run:
     """Trains a policy for experiments of `horizon` steps.
 
@@ -92,6 +97,9 @@ def train(
             chosen before any of its outcomes is seen. By default each step is a stage.
         spend: the most that an experiment may cost, by the model's `cost`. The horizon is then the
             most steps that it may take.
+        pilot: earlier measurements of the same parameters, as a `History`, a DataFrame or a file.
+            Their posterior becomes the run's prior. They use none of the horizon, and finding it
+            takes time on top of `minutes`, and a quarter of any `simulations`.
 
     Raises:
         JidadError: for settings or a model that cannot work, before any long work.
@@ -133,6 +141,18 @@ def train(
             require_plausible_size(settings, source.mesh)
             resuming.require_same_settings(saved, origin_of(model), settings, budget, source.calls)
         show = stack.enter_context(progress_bar("Training", progress and jax.process_index() == 0))
+        taken = saved.pilot if saved else None
+        if saved:
+            resuming.require_same_pilot(saved, pilot)
+        elif pilot is not None:
+            show(0.0, "finding what the pilot shows")
+            paused, limited = time.monotonic(), simulator.limited(simulations, workers)
+            taken = fit_pilot(stream(seed, "pilot"), limited, settings, pilot)
+            began += time.monotonic() - paused
+        if taken:
+            simulator = simulator_of(taken.applied_to(model))
+            source = simulator.limited(simulations, workers).source(horizon, budget, mesh)
+            source.count_in(taken.calls)
         show(0.0, "trying the model, and compiling")
         if saved and arrays and saved.progress.finished:
             problem = resuming.continued(saved, asking(simulator.recall(saved.task), target))
@@ -146,7 +166,7 @@ def train(
             saved, arrays = None, None
         problem = resuming.continued(saved, problem) if saved else problem
         made = origin_of(model), jnp.result_type(float).name, library_versions()
-        record = saved or Record(problem.task, settings, budget, Progress(), *made)
+        record = saved or Record(problem.task, settings, budget, Progress(), *made, pilot=taken)
         saver = stack.enter_context(
             Saver(folder, record.progress.seconds, record.progress.fraction)
         )

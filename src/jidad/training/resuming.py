@@ -10,9 +10,9 @@ from jidad.errors import JidadError
 from jidad.methods.catalogue import Settings
 from jidad.methods.progress import Spending
 from jidad.optimisation.budgets import Budget
+from jidad.planning.pilots import read_pilot
 from jidad.problem.origins import Origin
 from jidad.problem.problem import Problem
-from jidad.problem.targets import Derived
 from jidad.runs import weights
 from jidad.runs.record import Record
 from jidad.runs.weights import Arrays
@@ -45,6 +45,16 @@ def require_same_settings(
         raise JidadError(f"Cannot resume: the {'; the '.join(differences[:3])}. {_REMEDY}")
 
 
+def require_same_pilot(saved: Record, given: Any) -> None:
+    """A run keeps its pilot, so none need be given again."""
+    if given is None:
+        return
+    rows = read_pilot(saved.task, given).rows
+    if not (saved.pilot and len(rows) == len(saved.pilot.rows) and saved.pilot.is_in(rows)):
+        cause = "the pilot was another" if saved.pilot else "the run had no pilot"
+        raise JidadError(f"Cannot resume: {cause}. {_REMEDY}")
+
+
 def continued(saved: Record, problem: Problem) -> Problem:
     """The problem with a run's own task and scales, unless it is another problem than the run's."""
     if saved.precision != (precision := jnp.result_type(float).name):
@@ -57,7 +67,7 @@ def continued(saved: Record, problem: Problem) -> Problem:
     tasks = saved.task, problem.task
     if difference := difference_in_form(*tasks) or difference_in_draws(*tasks):
         raise JidadError(f"Cannot resume: the model has changed; {difference}. {_REMEDY}")
-    target = before.with_function(now.function if isinstance(now, Derived) else None)
+    target = dataclasses.replace(now, coordinates=before.coordinates) if now.derived else before
     return problem.replace(task=saved.task, target=target)
 
 

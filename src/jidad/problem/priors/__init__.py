@@ -3,6 +3,7 @@
 A library is recognised by the names of its classes, so none is imported unless the user did.
 """
 
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -17,13 +18,13 @@ from jidad.problem.priors.from_numpyro import FromNumPyro
 from jidad.problem.priors.from_scipy import from_scipy
 from jidad.problem.priors.pools import Pool
 
-__all__ = ["Independent", "Prior", "as_prior"]
+__all__ = ["Independent", "Prior", "as_prior", "prior_of"]
 
 
 def as_prior(given: Any, *, plain: bool = False) -> Prior:
     """The prior that a user gave. If `plain`, a function takes a NumPy generator, and not a key."""
     if not isinstance(given, Mapping) or not given:
-        return _single(given, plain, "prior")
+        return prior_of(given, plain, "prior")
     for name, part in given.items():
         if not isinstance(name, str) or isinstance(part, Mapping):
             raise ModelError(
@@ -36,14 +37,16 @@ def as_prior(given: Any, *, plain: bool = False) -> Prior:
 def _entry(given: Any, plain: bool, who: str) -> Prior:
     """A list is no constant: it is as likely to be meant as a range, or as values to draw from."""
     if not isinstance(given, numbers.Real | np.bool_ | np.ndarray | jax.Array):
-        return _single(given, plain, who)
+        return prior_of(given, plain, who)
     value = np.array(given)
     if value.dtype.kind not in "fiub" or not value.size or not np.isfinite(value).all():
         raise ModelError(f"{who} is {given!r}. A constant must be a finite number, or an array.")
     return Constant(narrowed(value))
 
 
-def _single(given: Any, plain: bool, who: str) -> Prior:
+@functools.singledispatch
+def prior_of(given: Any, plain: bool, who: str) -> Prior:
+    """One distribution, which messages call `who`. Other kinds register their own."""
     if isinstance(given, Prior):
         return given
     if isinstance(given, type):

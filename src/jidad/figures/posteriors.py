@@ -1,7 +1,7 @@
 """Figures of posteriors, and of how far they can be trusted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from jidad.analysis.calibration import Calibration
 from jidad.analysis.marginals import Marginal, names_of, nearest
 from jidad.analysis.posteriors import Posterior
-from jidad.plots.canvas import COLOURS, colour, own_axes, own_panels, plain, shared_legend
+from jidad.figures.canvas import COLOURS, colour, own_axes, own_panels, plain, shared_legend
 from jidad.problem.history import Theta
 from jidad.problem.supports import Interval
 
 _MOST_TICKS = 8
+_PRIOR: dict[str, Any] = {"color": "0.8", "label": "Prior"}
+_POSTERIOR: dict[str, Any] = {"color": COLOURS[0], "label": "Posterior"}
 _DECADES = 300  # the ratio of an interval's ends, beyond which only a log scale shows its shape
 
 
@@ -56,6 +58,35 @@ def posterior(
     return axes
 
 
+def beside_prior(
+    posterior: Posterior, prior: Mapping[str, Marginal], names: Sequence[str], axes: Sequence[Axes]
+) -> None:
+    """Some quantities' priors and posteriors, each scaled to the height of its own peak."""
+    for ax, name in zip(axes, names, strict=True):
+        after, before = posterior.marginal(name), prior.get(name)
+        if after.column.values:
+            _draw_bars(ax, after)
+            if before is not None:
+                ax.plot(before.probabilities, "_", ms=16, mew=2, color="0.45", label="Prior")
+        elif len(after.values):
+            log = spans_decades(before or after)
+            for marginal, style in (before, _PRIOR), (after, _POSTERIOR):
+                if marginal is not None:
+                    ax.stairs(*_outline(marginal, after, log), fill=True, **style)
+            ax.set(xscale="log" if log else "linear", yticks=[])
+            if not log:
+                ax.xaxis.set_major_locator(MaxNLocator(4))
+        rival = posterior.condition(name)
+        ax.set_xlabel(plain(after.column.label + (f"\nif {rival} is true" if rival else "")))
+    shared_legend(axes, own=True)
+
+
+def spans_decades(marginal: Marginal) -> bool:
+    """Whether only a log scale shows its shape."""
+    support, low, high = marginal.support, marginal.quantile(0.05), marginal.quantile(0.95)
+    return bool(isinstance(support, Interval) and support.low >= 0 and 0 < _DECADES * low < high)
+
+
 def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
     """How far each parameter's ranks are from uniform. Right posteriors stay inside the band.
 
@@ -91,6 +122,15 @@ def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _outline(marginal: Marginal, centred_on: Marginal, log: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A histogram's heights and edges."""
+    values = centred_on.beside(marginal.values)
+    values = np.log(np.maximum(values, 1e-300)) if log else values
+    ends = np.quantile(values, [0.002, 0.998], weights=marginal.weights, method="inverted_cdf")
+    masses, edges = np.histogram(values, 28, tuple(ends), weights=marginal.weights)
+    return masses / masses.max(), np.exp(edges) if log else edges
+
+
 def _draw_bars(ax: Axes, marginal: Marginal) -> None:
     names = [plain(str(name)) for name in names_of(marginal.column)]
     ax.bar(range(len(names)), marginal.probabilities, 0.7, color=COLOURS[0])
@@ -103,8 +143,7 @@ def _draw_bars(ax: Axes, marginal: Marginal) -> None:
 
 def _draw_density(ax: Axes, marginal: Marginal, low: float, high: float) -> None:
     ax.axvspan(low, high, color="0.9", label="90% interval")
-    support = marginal.support
-    log = isinstance(support, Interval) and support.low >= 0 and 0 < _DECADES * low < high
+    log = spans_decades(marginal)
     ends = np.array([low, high, *map(marginal.quantile, (0.002, 0.01, 0.99, 0.998))])
     low, high, first, least, most, last = np.log(np.maximum(ends, 1e-300)) if log else ends
     # A few far draws would squeeze all the rest into one bar, but a second mode must show.

@@ -1,0 +1,1 @@
+"""The figures that need no run, which `plots` and a report both draw."""
