@@ -3,6 +3,8 @@
 import functools
 
 import jidad
+from jidad.planning import judges
+from jidad.runs import forecasting, reporting
 from jidad.training import comparison
 from toys import TINY
 
@@ -34,6 +36,10 @@ def cut_budgets(monkeypatch, most_steps):
     monkeypatch.setattr(comparison, "train", briefly)
     monkeypatch.setattr(jidad, "compare", functools.partial(compare, histories=128))
     monkeypatch.setattr(jidad.Experiment, "replan", replan_briefly)
+    monkeypatch.setattr(judges, "_PRACTICE", 256)
+    monkeypatch.setattr(judges, "_LESSON", 32)
+    monkeypatch.setattr(forecasting, "_EXPERIMENTS", 48)
+    monkeypatch.setattr(reporting, "_EXPERIMENTS", 20)
     for name in ("evaluate", "calibrate"):
         monkeypatch.setattr(jidad.Run, name, with_few_calls(getattr(jidad.Run, name)))
 

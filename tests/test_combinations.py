@@ -118,8 +118,9 @@ CASES = list(map(frozenset, covering()))
 # Replanning compiles a second step, and for a black box a contest too.
 QUICK = [case for case in CASES if "replanning" not in case]
 SLOW = sorted({*CASES, *(case - {"black box"} for case in CASES)} - set(QUICK), key=named)
+MARKS = {False: [pytest.mark.slow], True: [pytest.mark.slow, pytest.mark.thorough]}
 every_case = pytest.mark.parametrize(
-    "features", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)], ids=named
+    "features", [*QUICK, *(pytest.param(c, marks=MARKS["black box" in c]) for c in SLOW)], ids=named
 )
 STEPS = [(1.0, 1.4), (0.5, None), (0.25, f"<{LIMIT}")]
 

@@ -96,6 +96,7 @@ def test_an_overwrite_that_is_refused_leaves_the_run_and_its_calls(tmp_path):
         assert contents() == before
 
 
+@pytest.mark.slow
 def test_the_exported_python_file_reads_inputs_as_the_run_does(tmp_path):
     def rate(key, theta, x):
         score = 2 + theta["a"] * 70 / theta["kg"] - x + 0.3 * jax.random.normal(key)

@@ -199,6 +199,15 @@ def test_a_run_in_stages_its_history_and_its_export_of_format_2_still_open():
         assert [*one.awaited, one.spent] == pytest.approx([0.2, expected["spent"]])
 
 
+def test_a_run_with_a_pilot_still_opens_with_what_the_pilot_showed():
+    expected = json.loads((RELEASED / "piloted-3.json").read_text())
+    live = jidad.load(RELEASED / "piloted-3").start()
+    assert live.ask() == pytest.approx(expected["first"], rel=1e-4)
+    live.tell(1.5, 3.0)
+    assert live.ask() == pytest.approx(expected["second"], rel=1e-4)
+    assert live.posterior().mean() == pytest.approx(expected["mean"], abs=0.02)
+
+
 def pip(*arguments):
     subprocess.run([sys.executable, "-m", "pip", *map(str, arguments), "--no-deps"], check=True)
 

@@ -14,7 +14,7 @@ from jidad.analysis.calibration import calibrate
 from jidad.analysis.inference import Inference
 from jidad.checks.simulators import simulator_of
 from jidad.checks.verdicts import reopened
-from jidad.plots import experiments
+from jidad.figures import fits
 from jidad.problem.problem import Problem
 from jidad.runs import actions
 from toys import TINY, bump, exact_posterior
@@ -194,7 +194,8 @@ def test_an_angle_across_its_seam_and_a_quantity_derived_from_it(phase):
 def test_a_derived_quantity_needs_no_code(phase):
     posterior = posterior_of(phase, [0.0, 0.0], [[0.87, 0.5]] * 2, model=None)
     assert posterior.mean()["height"] == pytest.approx(0.5, abs=0.15)
-    assert list(posterior.draws(KEY, 10)) == ["theta", "height"]
+    with pytest.warns(jidad.JidadWarning, match="do not belong with the parameters"):
+        assert list(posterior.draws(KEY, 10)) == ["theta", "height"]
 
 
 @pytest.mark.slow
@@ -234,8 +235,15 @@ def test_lost_and_censored_readings_are_marked():
         dataclasses.replace(bump.outcome_columns[0], limits=(0.1, 9)),
     )
     readings = np.float32([0.1, 3, np.nan, 9])
-    experiments._draw_readings(ax, np.arange(4), readings, column, np.zeros(4, int))
+    fits._draw_readings(ax, np.arange(4), readings, column, np.zeros(4, int))
     marked = {
         line.get_label(): list(line.get_xdata()) for line in ax.get_legend_handles_labels()[0]
     }
     assert marked == {"Below the limit": [0], "Measured": [1], "Lost": [2], "Above the limit": [3]}
+
+
+@pytest.mark.parametrize(("most", "scale"), [(2.8, "linear"), (40.0, "log")])
+def test_a_fit_has_a_logarithmic_axis_only_over_a_decade_of_designs(run, most, scale):
+    task = dataclasses.replace(run.task, design_space=jidad.Box(0.05, 50.0, log=True))
+    (ax,) = fits.fit(task, jidad.History(np.array([2.0, most]), np.ones(2)), None, None)
+    assert ax.get_xscale() == scale

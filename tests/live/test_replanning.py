@@ -6,6 +6,7 @@ import jidad
 from toys import BEST_DESIGN, TINY, bump, exact_posterior
 
 
+@pytest.mark.slow
 def test_a_replanned_experiment_goes_on_past_its_horizon_in_the_same_file(run, tmp_path):
     path, out = tmp_path / "history.csv", tmp_path / "longer"
     with run.record(path) as first:

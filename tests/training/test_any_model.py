@@ -11,6 +11,7 @@ import jidad
 from toys import BEST_DESIGN, TINY, information, rollouts, simulate
 
 
+@pytest.mark.slow
 def test_a_sampler_prior_in_extreme_units_learns_as_much():
     model = jidad.Model(
         prior=lambda key: 1e-9 * jax.random.normal(key),

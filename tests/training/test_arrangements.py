@@ -74,6 +74,7 @@ def test_a_belief_takes_a_stage_in_any_order(belief):
     assert first.posterior().mean() == second.posterior().mean()
 
 
+@pytest.mark.thorough
 def test_a_belief_in_stages_exports(belief, tmp_path):
     lab = runpy.run_path(belief.export(tmp_path) / "jidad_policy.py")["Policy"]().start()
     designs, levels = on_plates(belief.start()).history
@@ -84,6 +85,7 @@ def test_a_belief_in_stages_exports(belief, tmp_path):
     assert lab.posterior().mean()["slope"] == pytest.approx(mean, abs=0.4 * sd)
 
 
+@pytest.mark.thorough
 def test_a_black_box_in_stages_is_evaluated_and_calibrated():
     model = jidad.BlackBox(
         prior={"slope": stats.norm(), "offset": stats.norm(0, OFFSET)},
@@ -102,8 +104,10 @@ def test_a_black_box_in_stages_is_evaluated_and_calibrated():
     "options",
     [
         {"method": "greedy"},
-        {"method": "greedy", "stages": 4},
-        {"steps": 2000, "recipe": jidad.fast_recipe(levelling, 12)},
+        pytest.param({"method": "greedy", "stages": 4}, marks=pytest.mark.thorough),
+        pytest.param(
+            {"steps": 2000, "recipe": jidad.fast_recipe(levelling, 12)}, marks=pytest.mark.thorough
+        ),
     ],
     ids=["belief", "belief in stages", "network"],
 )
