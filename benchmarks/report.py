@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import planning
 import suite
 
 from harness import GENERATION, RESULTS, ROOT, Cell, read_record
@@ -379,7 +380,7 @@ def rewritten(page: str) -> str:
     tables |= {name: detailed(name) for name in ("defaults", "ces", "fixed", "methods", "long")}
     tables |= {name: by_seed(name) for name in ("simulators", "questions")}
     tables |= {"time": against_time(), "seeds": five_seeds()}
-    tables["misfits"] = misfits()
+    tables |= {"misfits": misfits(), "forecasts": planning.forecasts(), "pilots": planning.pilots()}
     tables["suite"] = suite.rows(list(suite.PROBLEMS), (1, 2, 3), quick=False)
     tables["suite_checks"] = suite.check_rows(list(suite.PROBLEMS), (1, 2, 3), quick=False)
     for rows in (own, coverage, single_count, speed, deployment, pytorch, pyro, growth, hardware):
