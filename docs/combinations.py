@@ -7,6 +7,7 @@ from jidad.analysis.estimators import ESTIMATORS
 from jidad.analysis.fitting import FITTING
 from jidad.methods.bounds import BOUNDS
 from jidad.methods.catalogue import METHODS, use_of
+from jidad.planning.pilots import PILOT
 from jidad.problem.needs import EVERYTHING, Use
 from jidad.rollouts.rules import ROLLOUT
 from jidad.runs import actions
@@ -50,6 +51,8 @@ def uses() -> dict[str, Use]:
         "`evaluate`": actions.EVALUATE,
         "`evaluate` with a new network": FITTING,
         "`calibrate`": actions.CALIBRATE,
+        "`forecast`": actions.FORECAST,
+        "`pilot=`": PILOT,
         "`replan`": actions.REPLAN,
         "`export`": actions.EXPORT,
         "`rollout`, `objective`": ROLLOUT,
