@@ -3,10 +3,13 @@
 import dataclasses
 import os
 import signal
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 from scipy import stats
 
 import jidad
@@ -38,12 +41,29 @@ def board_with(scores, smooth=False):
 def test_a_judge_that_is_too_sure_is_not_believed_and_is_tempered():
     assert marks(2.0, claimed=3.0).gains.mean() == pytest.approx(2.0)
     assert heats.power_for(marks(2.0, gap=1.0)) == pytest.approx(0.5)
-    assert heats.power_for(marks(2.0)) == 1
+    assert heats.power_for(marks(2.0, gap=-0.5)) == 1
+    assert [heats.is_too_sure(marks(2.0, gap=gap)) for gap in (0.02, 0.1)] == [False, True]
 
 
-def test_a_likelihood_is_not_tempered_for_errors_that_it_has_outgrown():
-    pooled = heats.Marked(*np.hstack([marks(2.0, gap=3.0), marks(2.0, gap=0.25)]))
-    assert heats.power_for(pooled) == pytest.approx(0.8)
+@pytest.mark.parametrize(
+    ("earlier", "room", "power"),
+    [((3.0, 1.0), 64, 0.8), ((3.0, 1.0), 0, 0.5), ((0.0, 0.0), 64, 1.0)],
+    ids=["a closing heat", "no calls left", "never too sure"],
+)
+def test_a_likelihood_is_not_tempered_for_errors_that_it_has_outgrown(
+    monkeypatch, earlier, room, power
+):
+    stored = jidad.load(Path(__file__).parents[1] / "released" / "run-3")
+    source = SimpleNamespace(heat_size=lambda *_: room, play=lambda *_: None)
+    monkeypatch.setattr(contest, "marked", lambda *_: marks(2.0, gap=0.25))
+    problem = SimpleNamespace(task=stored.task, offers=())
+    standings = Standings(("belief",), lessons=3)
+    held = contest.Contest(problem, source, Budget(minutes=3), 0, standings)
+    held.likelihood = nnx.clone(stored.networks.likelihood)
+    held.likelihood.exponent[...] = np.float32(1)
+    held.board.marks["belief"] = heats.Marked(*np.hstack([marks(2.0, gap=g) for g in earlier]))
+    assert held.finish(None).likelihood.exponent[...] == pytest.approx(power)
+    assert held.standings.calls == room * stored.horizon * (power < 1)
 
 
 def test_a_policy_gets_the_judge_that_does_it_most_justice():

@@ -21,7 +21,7 @@ from jidad.emulation.likelihood import LearntLikelihood
 from jidad.errors import warn
 from jidad.methods.progress import Progress
 from jidad.methods.sources import Source, Stopped
-from jidad.methods.standings import Standings, policy_of
+from jidad.methods.standings import Entrant, Standings, policy_of
 from jidad.networks import Networks, Policy
 from jidad.networks.bundle import with_policy
 from jidad.optimisation.budgets import Budget
@@ -148,7 +148,8 @@ class Contest:
             return True
         if "network" not in standings.left:
             usual = np.clip((self.budget.steps or math.inf) / 400, 3, _MOST_LESSONS)
-            return standings.lessons < usual and left > self._turn_seconds
+            closing = self._seconds * self.board.is_too_sure("belief")
+            return standings.lessons < usual and left > self._turn_seconds + closing
         if not standings.finals:
             return True
         most = _MOST_FINALS if self.budget.minutes else 1 if self._is_small else 3
@@ -160,9 +161,7 @@ class Contest:
         """A heat and a lesson; or, once the network has had its whole budget, a final heat."""
         before, played = self.standings, list[Sample]()
         final = progress.fraction >= 1 and "network" in before.left and before.lessons > 0
-        keys = jax.random.split(
-            jax.random.fold_in(stream(self.seed, "contest"), len(before.turns)), 3
-        )
+        keys = jax.random.split(self._key, 3)
         if before.lessons:
             played = self._heat(keys[0], networks, final)
             out = self.board.behind(before.left, progress.fraction, progress.steps, before.lessons)
@@ -182,8 +181,8 @@ class Contest:
             corrects = corrections(self.board.marks) if judged else "never"
         self._update(kept=kept, corrects=corrects)
         likelihood = nnx.clone(self.likelihood)
-        if judged_by := self.board.marks.get(kept if corrects == "always" else "random"):
-            likelihood.exponent[...] = jnp.float32(power_for(judged_by))
+        if self.board.is_too_sure(chooser := kept if corrects == "always" else "random"):
+            likelihood.exponent[...] = jnp.float32(power_for(self._current_marks(chooser)))
         if self.board.is_futile(kept):
             warn(
                 "No policy did better than random designs. Either the designs hardly matter, or "
@@ -191,32 +190,48 @@ class Contest:
             )
         return with_policy(networks, policy_of(kept, networks, likelihood, search_for), likelihood)
 
+    def _current_marks(self, entrant: Entrant) -> Marked:
+        """Marks by the likelihood as it is now. A belief's pooled ones came before some lessons."""
+        marks = self.board.marks[entrant]
+        if entrant != "belief":
+            return marks
+        if count := self._heat_size(1, last=True):
+            return self._play(self._key, entrant, None, count)[1]
+        return marks.latest(len(marks.gap) // 2)
+
     def _heat(self, key: jax.Array, networks: Networks | None, final: bool) -> list[Sample]:
         """The experiments of those policies from which the likelihood should learn."""
-        standings, horizon, began = self.standings, self.problem.task.horizon, time.monotonic()
-        first, entrants = not self.board.marks, standings.left
+        standings, began = self.standings, time.monotonic()
+        first, entrants, played = not self.board.marks, standings.left, []
         if final and not standings.finals:  # its marks say where the likelihood may correct
             entrants = tuple(dict.fromkeys([*entrants, "random"]))
-        task = self.problem.task
-        size = math.sqrt(len(task.outcome_columns)) * (4 if task.stage_sizes else 1)
-        wanted = max(int(min(_HEAT / horizon, 64 if first else 128) / size), 8)
-        last = final or "network" not in entrants
-        count, played = self.source.heat_size(wanted, len(entrants), last), []
+        networks = networks if "network" in entrants else None
+        count = self._heat_size(len(entrants), last=final or "network" not in entrants)
         for entrant in entrants if count else ():
-            assert self.likelihood is not None
-            policy = policy_of(entrant, networks, self.likelihood, search_for)
-            sample = self.source.play(key, policy, count)
-            # The network's posteriors know nothing of where a belief goes.
-            judge = None if entrant == "belief" or "network" not in entrants else networks
-            marks = marked(self.problem, self.likelihood, judge, sample)
+            sample, marks = self._play(key, entrant, networks, count)
             earlier = _POOLED * count if entrant == "belief" else 0
             self.board.record(entrant, marks, 2**30 if standings.finals else earlier)
             played += [sample] * (entrant != "random")
-        self._update(
-            scores=self.board.scores, calls=standings.calls + count * len(entrants) * horizon
-        )
+        self._update(scores=self.board.scores)
         self._seconds = (time.monotonic() - began) / (3 if first else 1)  # the rest was compiling
         return played
+
+    def _heat_size(self, policies: int, last: bool) -> int:
+        task = self.problem.task
+        size = math.sqrt(len(task.outcome_columns)) * (4 if task.stage_sizes else 1)
+        wanted = max(int(min(_HEAT / task.horizon, 128 if self.board.marks else 64) / size), 8)
+        return self.source.heat_size(wanted, policies, last)
+
+    def _play(
+        self, key: jax.Array, entrant: Entrant, networks: Networks | None, count: int
+    ) -> tuple[Sample, Marked]:
+        assert self.likelihood is not None
+        policy = policy_of(entrant, networks, self.likelihood, search_for)
+        sample = self.source.play(key, policy, count)
+        self._update(calls=self.standings.calls + count * self.problem.task.horizon)
+        # The network's posteriors know nothing of where a belief goes.
+        judge = None if entrant == "belief" else networks
+        return sample, marked(self.problem, self.likelihood, judge, sample)
 
     def _learn(
         self, call_key: jax.Array, key: jax.Array, played: list[Sample], stopped: Stopped
@@ -232,6 +247,11 @@ class Contest:
         made = int(calls.filled) * calls.outcomes.shape[1]
         self._update(lessons=done + 1, calls=self.standings.calls + made)
         self._lesson_seconds = (time.monotonic() - began) / (1 if done else 3)
+
+    @property
+    def _key(self) -> jax.Array:
+        """That of the next turn."""
+        return jax.random.fold_in(stream(self.seed, "contest"), len(self.standings.turns))
 
     @property
     def _turn_seconds(self) -> float:

@@ -44,6 +44,9 @@ class Marked(NamedTuple):
         ours = self.expected if trusted else self.target
         return self.network_target if self.network_target.mean() > ours.mean() else ours
 
+    def latest(self, count: int) -> "Marked":
+        return Marked(*(values[-count:] for values in self))
+
 
 def marked(
     problem: Problem, likelihood: LearntLikelihood, networks: Networks | None, sample: Sample
@@ -71,16 +74,15 @@ def lead(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
     return mean, mean / (error + 1e-9)
 
 
-def power_for(marks: Marked) -> float:
-    """The power of the likelihood that makes up for posteriors that are clearly too sure.
+def is_too_sure(marks: Marked) -> bool:
+    """Whether the truth clearly fits worse than the posteriors expected."""
+    return lead(marks.gap, np.zeros_like(marks.gap))[1] > CLEAR
 
-    All the experiments say whether they are. The later half say by how much, since the earlier
-    ones were judged by a likelihood that has had lessons since.
-    """
-    if lead(marks.gap, np.zeros_like(marks.gap))[1] <= CLEAR:
-        return 1.0
-    gap, spread = (values[len(values) // 2 :].mean() for values in (marks.gap, marks.spread))
-    return max(1 / (1 + max(float(gap), 0) / (float(spread) + 1e-9)), 0.1)
+
+def power_for(marks: Marked) -> float:
+    """The power of the likelihood that makes up for posteriors that are too sure."""
+    gap, spread = float(marks.gap.mean()), float(marks.spread.mean())
+    return max(1 / (1 + max(gap, 0) / (spread + 1e-9)), 0.1)
 
 
 def corrections(marks: Mapping[Entrant, Marked]) -> Any:

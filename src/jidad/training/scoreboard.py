@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jidad.methods.standings import Entrant, Score
-from jidad.training.heats import CLEAR, Marked, lead, score_of
+from jidad.training.heats import CLEAR, Marked, is_too_sure, lead, score_of
 
 _SHOWN = 1000  # steps before a network can be ruled out, unless it will never have five times that
 _SLIGHT = 0.05  # nats, by which a finished network may trail and still play on
@@ -30,7 +30,7 @@ class Scoreboard:
     def record(self, entrant: Entrant, marks: Marked, earlier: int) -> None:
         """Takes in a heat, and keeps at most so many `earlier` experiments beside it."""
         if earlier and entrant in self.marks:
-            marks = Marked(*np.hstack([np.array(self.marks[entrant])[:, -earlier:], marks]))
+            marks = Marked(*np.hstack([self.marks[entrant].latest(earlier), marks]))
         self.marks[entrant] = marks
 
     def lead(self, first: Entrant, second: Entrant) -> tuple[float, float]:
@@ -69,6 +69,10 @@ class Scoreboard:
         """Whether it is level with random designs, or behind them by more than one error."""
         nats, errors = self.lead(kept, "random")
         return {kept, "random"} <= set(self.marks) and (errors < -1 or abs(nats) < 1e-3)
+
+    def is_too_sure(self, entrant: Entrant) -> bool:
+        """Whether the likelihood's posteriors clearly were, at this policy's designs."""
+        return entrant in self.marks and is_too_sure(self.marks[entrant])
 
     def is_close(self, left: Sequence[Entrant]) -> bool:
         both = {"network", "belief"} <= set(left) & set(self.marks)
