@@ -7,6 +7,7 @@ judged on more. The designs that were used last take part too, so the search bui
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,13 @@ _RECENT = 8
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+class _Effort(NamedTuple):
+    kept: int  # designs that go on from one round to the next
+    new: int  # designs that a round adds to them
+    draws: int  # by which those are judged closely
+    pairs: int  # of a design and a draw, that are judged roughly at first
+
+
 class Search(nnx.Module):
     """Holds the designs to begin from, and all the noise that a search uses."""
 
@@ -45,14 +53,9 @@ class Search(nnx.Module):
         self.spread = every is None
         # Outcomes that can be listed cost half as much to foresee.
         count = 128 if size == 1 else 256 if every_outcome(task) is None else 512
-        count = count // (1 if (whole := _part(task) is None) else 4) - _RECENT
+        count = count // (1 if _part(task) is None else 4) - _RECENT
         shape = (_WINDOWS, count) if every is None else (1, len(every))
-        # A target's share of the information is noisier, so it gets more draws for fewer designs.
-        self.kept, self.new, self.draws = (8, 24, 128) if whole else (4, 12, 512)
-        self.pairs = 4096 if whole else 8192  # of a design and a draw, that are judged roughly
-        if whole and self.rounds <= 1 and _is_one_reading(task):
-            # The time that more rounds would take goes to more draws.
-            self.pairs, self.draws = 16_384, 256
+        self.kept, self.new, self.draws, self.pairs = _effort(task, self.rounds)
         self.designs = nnx.Variable(jnp.zeros((*shape, *space.shape), jnp.float32))
         self.steps = nnx.Variable(jnp.zeros((16, self.new, *space.free_shape), jnp.float32))
         self.noise = nnx.Variable(jnp.zeros((16, 2, len(task.outcome_columns), 16), jnp.float32))
@@ -150,6 +153,16 @@ def _best(designs: Array, gains: Float[Array, " designs"], count: int) -> Array:
 def _part(task: Task) -> Coordinates | None:
     """What is to be learnt, if outcomes also reveal something else."""
     return task.target.coordinates if task.aim or task.shared else None
+
+
+def _effort(task: Task, rounds: int) -> _Effort:
+    if _part(task) is not None:
+        # A target's share of the information is noisier, so it gets more draws for fewer designs.
+        return _Effort(kept=4, new=12, draws=512, pairs=8192)
+    if rounds <= 1 and _is_one_reading(task):
+        # The time that more rounds would take goes to more draws.
+        return _Effort(kept=8, new=24, draws=256, pairs=16_384)
+    return _Effort(kept=8, new=24, draws=128, pairs=4096)
 
 
 def _is_one_reading(task: Task) -> bool:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jidad.emulation.emulator import parts_of
 from jidad.emulation.gaussians import Draws
@@ -59,17 +59,21 @@ def levelled(logs: Array) -> tuple[Array, Array]:
     return most, jnp.maximum(logs - most[..., None], -60)
 
 
-def favoured(means: Float[Array, "elements designs draws"], count: int) -> tuple[Array, Array]:
-    """The odds of each draw, and `count` draws for each design to simulate outcomes from.
+def favoured(means: Float[Array, "elements designs draws"]) -> Float[Array, "designs draws"]:
+    """The odds of each draw, as one to simulate a design's outcomes from.
 
     Most of the information may come from a few draws, such as those that put a narrow peak at the
     design. So draws whose mean outcome is unusual are favoured.
     """
     squares = (means - means.mean(axis=-1, keepdims=True)) ** 2
-    favour = 1 + jnp.mean(squares / (squares.mean(axis=-1, keepdims=True) + 1e-20), axis=0)
-    ends = favour @ np.tri(favour.shape[1], dtype=np.float32).T
+    return 1 + jnp.mean(squares / (squares.mean(axis=-1, keepdims=True) + 1e-20), axis=0)
+
+
+def _evenly(odds: Float[Array, "designs draws"], count: int) -> Int[Array, "designs count"]:
+    """For each design, the draws at evenly spaced quantiles of its odds."""
+    ends = odds @ np.tri(odds.shape[1], dtype=np.float32).T
     passed = (np.arange(count, dtype=np.float32)[:, None] + 0.5) / count * ends[:, None, -1:]
-    return favour, (passed >= ends[:, None]).astype(jnp.float32).sum(axis=-1).astype(jnp.int32)
+    return (passed >= ends[:, None]).astype(jnp.float32).sum(axis=-1).astype(jnp.int32)
 
 
 class Likelihood(nnx.Module, abc.ABC):
@@ -195,7 +199,8 @@ class LearntLikelihood(Likelihood):
         readings, settings = self.readings, self.settings(draws, self.read(designs)[..., None])
         if (listed := every_outcome(self.task)) is not None:
             return Predictive(readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]))
-        favour, chosen = favoured(readings.centres(settings)[:, :, 0], noise.shape[-1])
+        favour = favoured(readings.centres(settings)[:, :, 0])
+        chosen = _evenly(favour, noise.shape[-1])
         chosen += np.arange(len(designs), dtype=np.int32)[:, None] * draws.shape[1]
         few = settings.reshape(*settings.shape[:2], -1)[:, :, chosen]
         outcomes = readings.sample(few[..., None, :], noise[:, :, None, None]).swapaxes(-1, -2)

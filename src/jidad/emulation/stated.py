@@ -66,7 +66,7 @@ class StatedLikelihood(Likelihood):
             order = jnp.argsort(scaled(outcomes).sum(axis=0))
             return fits(design, outcomes[order[choose(favour[order], shares)]])
 
-        favour, _ = favoured(jax.vmap(centres, out_axes=1)(designs), len(keys))
+        favour = favoured(jax.vmap(centres, out_axes=1)(designs))
         return Predictive.simulated(jax.vmap(logs)(designs, favour), favour)
 
     def nearness(self, draws: Embedding, weights: Array, row: History) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jidad.analysis.calibration import Calibration
 from jidad.analysis.marginals import Marginal
 from jidad.analysis.posteriors import Posterior
-from jidad.live.experiment import Account
+from jidad.live.engine import Account
 from jidad.problem.task import Task
 
 

@@ -14,7 +14,7 @@ from jidad.analysis.posteriors import Posterior
 from jidad.display import clock
 from jidad.durable import replace_file
 from jidad.errors import JidadError, JidadWarning, require_count, warn
-from jidad.live.experiment import Account
+from jidad.live.engine import Account
 from jidad.planning.protocols import drawn_thetas
 from jidad.problem.history import History
 from jidad.runs import actions, assessment

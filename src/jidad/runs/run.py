@@ -14,7 +14,8 @@ from jax.sharding import Mesh
 from jidad.analysis.calibration import Calibration, Move
 from jidad.analysis.estimates import Estimate
 from jidad.analysis.fitting import FIT_STEPS
-from jidad.live.experiment import Engine, Experiment
+from jidad.live.engine import Engine
+from jidad.live.experiment import Experiment
 from jidad.live.files import View
 from jidad.methods.progress import Point
 from jidad.methods.recipes import Recipe

@@ -13,7 +13,8 @@ from jaxtyping import PRNGKeyArray
 from jidad.bench.values import is_frame
 from jidad.errors import JidadError, warn
 from jidad.live import files
-from jidad.live.experiment import Engine, Experiment, checked_until
+from jidad.live.engine import Engine
+from jidad.live.experiment import Experiment
 from jidad.live.kernel import Kernel
 from jidad.runs.contents import Contents
 from jidad.runs.inferring import Inferrer
@@ -70,7 +71,7 @@ def start(
 def record(
     engine: Engine, key: PRNGKeyArray, path: Path, view: files.View, known: Known, until: Until
 ) -> Iterator[Experiment]:
-    checked_until(engine.task, until)  # before a file is made
+    engine.checked_until(until)  # before a file is made
     with files.recording(path, engine.task, view) as journal:
         if (table := journal.table).others:
             warn(
