@@ -47,7 +47,7 @@ _SHARE, _MOST_CALLS = 0.25, 24_000  # of a black box's
 _TRIAL, _CHECK = 0.1, 0.06  # of those; the rest are for the rounds
 _ROUNDS, _LESSON = 3, 2000
 _POOL, _FEWEST_KEPT = 2**17, 256  # draws of the prior
-_CALLS, _EXPERIMENTS = 2**16, 2**14  # of a JAX simulator, in a round
+_CALLS = 2**16  # of a JAX simulator in a round; whole experiments, where steps are not independent
 _FEWEST = 100  # effective draws; and calls or experiments in a round
 _FAR = 5.0  # standard deviations of a predicted reading
 
@@ -141,9 +141,9 @@ def _in_rounds(
 ) -> tuple[Draws, Weights]:
     coordinates, (key, pool_key) = data.task.coordinates, jax.random.split(key)
     independent = "independent steps" in problem.offers
-    steps, usual = (1, _CALLS) if independent else (len(data.rows), _EXPERIMENTS)
+    steps = 1 if independent else len(data.rows)
     each_round = simulator.portion((1 - _TRIAL - _CHECK) / _ROUNDS, _MOST_CALLS)
-    if (count := each_round.affordable(usual, usual, 0, steps, 0)) < _FEWEST:
+    if (count := each_round.affordable(_CALLS, _CALLS, 0, steps, 0)) < _FEWEST:
         calls = _FEWEST * steps * _ROUNDS / (1 - _TRIAL - _CHECK) / _SHARE
         raise JidadError(
             f"This pilot needs more calls. Allow {math.ceil(1.01 * calls):,} simulations."
