@@ -36,6 +36,7 @@ nav:
       - Architecture: architecture.md
   - Look up:
       - Results: results.md
+      - The paper's tables: paper.md
       - Names and commands: reference.md
       - File formats: formats.md
       - Python API: api.md

@@ -3,7 +3,7 @@
     make benchmark
     python benchmarks/accelerator.py [TASK ...] [--minutes M] [--histories N] [--contrastive L]
 
-The record goes to benchmarks/results/devices, which report.py does not read.
+The record goes to benchmarks/results/devices, which the manual's tables do not read.
 """
 
 import dataclasses
@@ -18,12 +18,14 @@ import jax
 import numpy as np
 
 import jidad
-from harness import RESULTS, Cell, hardware, step_timer, write_record
+from harness.cells import Cell
+from harness.records import RESULTS, hardware, write_record
+from harness.stepping import step_timer
 from jidad.methods.catalogue import choose
 from jidad.models.catalogue import make_built_in
 from jidad.runtime.sharding import default_mesh
 from jidad.training.memory import require_plausible_size
-from tables import DOSING, LOCATION, SIR
+from paper.cells import DOSING, LOCATION, SIR
 
 TASKS = {cell.model: cell for cell in (LOCATION, DOSING, SIR)}
 SLOWDOWN = 1.3  # the most that a step may take, relative to the quickest, at the chosen batch
@@ -122,7 +124,7 @@ def main(
     contrastive: int | None = None,
     largest_batch: int = 65_536,
 ) -> None:
-    """Run the benchmark. By default each task has the budget and sizes of docs/results.md.
+    """Run the benchmark. By default each task has the budget and sizes of docs/paper.md.
 
     Args:
         tasks: Any of location-finding, pharmacokinetic and sir; by default all.

@@ -48,8 +48,8 @@ def test_the_examples_run(path, capsys):
 
 
 @pytest.mark.slow
-def test_the_results_page_is_what_the_records_give():
-    check = "from report import *; page = PAGE.read_text('utf-8'); assert rewritten(page) == page"
+def test_the_pages_of_results_are_what_the_records_give():
+    check = "from report import *\nfor p in PAGES: assert rewritten(t := p.read_text('utf-8')) == t"
     subprocess.run([sys.executable, "-c", check], cwd=ROOT / "benchmarks", check=True)
 
 

@@ -1,0 +1,1 @@
+"""What the benchmarks share: records, timing, cells and the formats of tables."""

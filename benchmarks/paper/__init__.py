@@ -1,0 +1,1 @@
+"""Does jidad give the paper's numbers?"""

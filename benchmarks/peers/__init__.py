@@ -1,0 +1,1 @@
+"""How does jidad compare with other tools?"""

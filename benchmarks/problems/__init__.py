@@ -1,0 +1,1 @@
+"""The models that are not built in, and their exact answers."""

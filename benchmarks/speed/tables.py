@@ -1,0 +1,49 @@
+"""The records, as the manual's tables."""
+
+from harness.formats import Rows, duration
+from harness.records import records
+
+
+def speed() -> Rows:
+    yield ["What", "Time", "Cores"]
+    for name, record in records("speed"):
+        for what, timing in record["timings"].items() if name != "deployment" else ():
+            note = f"; peak {timing['peak_gigabytes']} GB" if "peak_gigabytes" in timing else ""
+            yield [what, duration(timing) + note, record["hardware"]["cores"]]
+
+
+def growth() -> Rows:
+    yield ["Ten times the", "Time of a step", "Working memory"]
+    for _, record in records("growth"):
+        for name, (first, *_, last) in record["series"].items():
+            memory = f"{first['megabytes']:.1f} to {last['megabytes']:.1f} MB"
+            yield [name, f"{duration(first)} to {duration(last)}", memory]
+
+
+def exported() -> Rows:
+    yield [
+        "Model",
+        "Design error",
+        "Error of means, in sds",
+        "Decision",
+        "In Chromium",
+        "ONNX",
+        "Start",
+    ]
+    for _, record in records("export"):
+        for name, row in record["models"].items():
+            errors = f"{row['design_error']:.0e}", f"{row['mean_error_in_sd']:.3f}"
+            browser = (
+                f"{row['browser_milliseconds']:.2f} ms" if "browser_milliseconds" in row else ""
+            )
+            times = f"{row['decision_microseconds']:.0f} µs", browser
+            yield [
+                name,
+                *errors,
+                *times,
+                f"{row['onnx_megabytes']:.2f} MB",
+                f"{row['start_ratio']:.2f}",
+            ]
+
+
+TABLES = {"speed": speed, "growth": growth, "exported": exported}

@@ -1,0 +1,1 @@
+"""Can the posteriors, alarms and forecasts be trusted?"""
