@@ -27,6 +27,7 @@ QUESTIONS = {
         "exports": ("speed.exports", "An export's agreement, size and speed."),
     },
     "How does it compare with other tools?": {
+        "people": ("peers.people", "questplus, ADOpy and catsim, on the same simulated people."),
         "questplus": ("peers.against_questplus", "The greedy rule, on one grid."),
         "pytorch": ("peers.against_pytorch", "The paper's training step."),
         "pyro": ("peers.against_pyro", "Evaluating a static design."),

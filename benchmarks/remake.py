@@ -40,6 +40,7 @@ COMMANDS = {  # with a rough allowance of minutes, on two cores
     "growth": 5,
     "workers": 1,
     "exports": 20,
+    f"people {_SEEDS}": 50,
     "questplus": 2,
     "pytorch": 5,
     "pyro": 5,

@@ -4,6 +4,25 @@ from harness.formats import Rows, duration, plus_minus
 from harness.records import records
 
 
+def people() -> Rows:
+    yield ["Task", "Seed", "Trials", "Peer's error", "jidad's error", "jidad's, over the peer's"]
+    for _, record in records("people"):
+        errors = record["errors"]
+        for trials, theirs, ours, ratio in zip(
+            record["marks"], errors["peer"], errors["jidad"], record["ratios"], strict=True
+        ):
+            both = (f"{value:.3g} ± {error:.2g}" for value, error in (theirs, ours))
+            yield [record["task"], record["seed"], trials, *both, "{:.2f} ± {:.2f}".format(*ratio)]
+
+
+def people_times() -> Rows:
+    yield ["Task", "Seed", "Peer", "Its decision", "jidad's decision", "jidad's training"]
+    for _, record in records("people"):
+        times = (duration(record["timings"][tool]) for tool in ("peer", "jidad"))
+        peer = f"{record['peer']} {record['version']}"
+        yield [record["task"], record["seed"], peer, *times, f"{record['seconds']:.0f} s"]
+
+
 def questplus() -> Rows:
     yield ["Rule", "Time of a decision", "Designs that match those of questplus"]
     for _, record in records("questplus"):
@@ -32,4 +51,4 @@ def pyro() -> Rows:
             yield [name, plus_minus(*record["estimates"][name]), duration(timing), f"{ratio:.1f}"]
 
 
-TABLES = {"questplus": questplus, "pytorch": pytorch, "pyro": pyro}
+TABLES = {table.__name__: table for table in (people, people_times, questplus, pytorch, pyro)}
