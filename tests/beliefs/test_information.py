@@ -8,14 +8,15 @@ import pytest
 from scipy import stats
 
 from jidad.beliefs.information import grouped, information
-from jidad.emulation.likelihood import Predictive, favoured
+from jidad.emulation.likelihood import Predictive, evenly, favoured
 
 EVEN = stats.norm.ppf((np.arange(512) + 0.5) / 512).astype("f")
 
 
 def simulated(means, count=256):
     """Outcomes that are the means of the draws, with noise of sd 1."""
-    favour, chosen = jax.jit(favoured, static_argnums=1)(means[None, None], count)
+    favour = favoured(means[None, None])
+    chosen = jax.jit(evenly, static_argnums=1)(favour, count)
     noise = stats.norm.ppf((np.arange(count) * 0.618034 + 0.3) % 1)
     outcomes = means[chosen[0]] + noise
     return Predictive.simulated(

@@ -69,7 +69,7 @@ def favoured(means: Float[Array, "elements designs draws"]) -> Float[Array, "des
     return 1 + jnp.mean(squares / (squares.mean(axis=-1, keepdims=True) + 1e-20), axis=0)
 
 
-def _evenly(odds: Float[Array, "designs draws"], count: int) -> Int[Array, "designs count"]:
+def evenly(odds: Float[Array, "designs draws"], count: int) -> Int[Array, "designs count"]:
     """For each design, the draws at evenly spaced quantiles of its odds."""
     ends = odds @ np.tri(odds.shape[1], dtype=np.float32).T
     passed = (np.arange(count, dtype=np.float32)[:, None] + 0.5) / count * ends[:, None, -1:]
@@ -200,7 +200,7 @@ class LearntLikelihood(Likelihood):
         if (listed := every_outcome(self.task)) is not None:
             return Predictive(readings.log_probs(settings, jnp.asarray(listed)[:, None, :, None]))
         favour = favoured(readings.centres(settings)[:, :, 0])
-        chosen = _evenly(favour, noise.shape[-1])
+        chosen = evenly(favour, noise.shape[-1])
         chosen += np.arange(len(designs), dtype=np.int32)[:, None] * draws.shape[1]
         few = settings.reshape(*settings.shape[:2], -1)[:, :, chosen]
         outcomes = readings.sample(few[..., None, :], noise[:, :, None, None]).swapaxes(-1, -2)
