@@ -72,7 +72,9 @@ def test_a_whole_history_gives_the_same_posterior_and_the_judge_its_information(
     drawn, marks = jax.jit(both)(policy.belief_likelihood)
     assert_exact(policy, drawn.z, drawn.log_weights, mean, covariance)
     divergence = (mean @ mean - 2 - np.linalg.slogdet(covariance)[1]) / 2
-    assert marks.expected == pytest.approx(divergence, abs=0.25)
+    assert marks.expected[0] == pytest.approx(divergence, abs=0.25)
+    # A power of 0.4 leaves each of the two variances 2.5 times as large.
+    assert marks.expected[1] == pytest.approx(divergence + np.log(0.4), abs=0.25)
     assert marks.spread == pytest.approx(1, abs=0.4)
 
 

@@ -66,6 +66,18 @@ def test_a_likelihood_is_not_tempered_for_errors_that_it_has_outgrown(
     assert held.standings.calls == room * stored.horizon * (power < 1)
 
 
+@pytest.mark.parametrize(("gap", "gain"), [(2.0, 5.0), (0.0, 4.0)])
+def test_only_a_judge_that_is_too_sure_gives_way_to_a_lower_power(gap, gain):
+    by_power = [marks(score, gap=gap) for score in (4.0, 5.0, 4.5)]
+    assert heats.fairest(by_power).target.mean() == pytest.approx(gain)
+
+
+def test_a_belief_that_has_clearly_improved_is_not_held_to_its_earlier_heats():
+    board = board_with((3.0, 3.0, 2.0))
+    assert [board.is_settled("belief", marks(gain)) for gain in (2.5, 3.02, 3.2)] == [1, 1, 0]
+    assert not board.is_settled("network", marks(3.0))
+
+
 def test_a_policy_gets_the_judge_that_does_it_most_justice():
     assert marks(2.0, by_network=8.0).gains.mean() == pytest.approx(8.0)
 

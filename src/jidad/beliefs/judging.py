@@ -12,10 +12,14 @@ from jidad.emulation.gaussians import Draws, Gaussians, Weights, fit_gaussians, 
 from jidad.emulation.likelihood import Likelihood
 
 _SAFETY = 0.01  # the prior's share of a posterior, so that one miss cannot outweigh all the rest
+_POWERS = 1.0, 0.4, 0.1  # of the likelihood; the lower ones forgive its errors
 
 
 class Marks(NamedTuple):
     """Logs of the posterior over the prior, and what shows whether that posterior is too sure.
+
+    Each has an entry for the likelihood as it is, and then for lower powers of it. The last two
+    are the same in all.
 
     Attributes:
         target: at the true target. Its mean is below the information, whatever the judge's errors.
@@ -35,21 +39,27 @@ class Marks(NamedTuple):
 def marks(likelihood: Likelihood, observed: Observed, z: Array, target: Array) -> Marks:
     """Those of an experiment whose true parameters and target these were."""
     prior, drawn = likelihood.prior, closed_in(likelihood, observed)
-    truth, weights = weighed(likelihood, observed, drawn.source, z[:, None]), drawn.log_weights
-    # With the truth among the draws, a mode that they missed cannot count as information.
-    log_mass = jax.nn.logsumexp(jnp.append(weights, truth.log_weights)) - math.log(len(weights) + 1)
-    both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), drawn[:3], truth[:3])
-    ratios = both[1] + drawn.source.log_probs(both[0]) - prior.whole().log_probs(both[0]) - log_mass
-    weights, gains = jax.nn.softmax(weights), ratios
-    if likelihood.task.aim is not None:
-        aimed = likelihood.aim(drawn.z, observed.known)
-        fit = summarised(aimed, drawn.log_weights, prior.target.categories, 4)
-        aimed = jnp.hstack([aimed, target[:, None]])
-        gains = fit.log_probs(aimed) - prior.target().log_probs(aimed)
-    mean, gains = weights @ drawn.fits, safe(gains)
+    truth = weighed(likelihood, observed, drawn.source, z[:, None])
+    points, log_weights, fits = jax.tree.map(lambda *parts: jnp.hstack(parts), drawn[:3], truth[:3])
+    unweighting = drawn.source.log_probs(points) - prior.whole().log_probs(points)
+    aimed = likelihood.aim(drawn.z, observed.known) if likelihood.task.aim else None
+
+    def tempered_by(power: Array) -> tuple[Array, Array, Array]:
+        logs = log_weights - (1 - power) * likelihood.power * fits
+        # With the truth among the draws, a mode that they missed cannot count as information.
+        gains = ratios = logs + unweighting - jax.nn.logsumexp(logs) + math.log(len(logs))
+        if aimed is not None:
+            fit = summarised(aimed, logs[:-1], prior.target.categories, 4)
+            both = jnp.hstack([aimed, target[:, None]])
+            gains = fit.log_probs(both) - prior.target().log_probs(both)
+        gains = safe(gains)
+        return gains[-1], jax.nn.softmax(logs[:-1]) @ gains[:-1], safe(ratios[-1])
+
+    weights = jax.nn.softmax(drawn.log_weights)
+    mean = weights @ drawn.fits
     spread, gap = weights @ (drawn.fits - mean) ** 2, mean - truth.fits[0]
-    gap = jnp.minimum(gap, 10 + 5 * spread)
-    return Marks(gains[-1], weights @ gains[:-1], safe(ratios[-1]), gap, spread)
+    by_power = jax.lax.map(tempered_by, jnp.array(_POWERS, jnp.float32))
+    return Marks._make(jnp.broadcast_arrays(*by_power, jnp.minimum(gap, 10 + 5 * spread), spread))
 
 
 def safe(gains: Array) -> Array:

@@ -37,7 +37,7 @@ _LESSON = 3000  # steps
 _MOST_LESSONS, _MOST_FINALS = 24, 12
 _HEAT = 4096  # steps of experiments, within the limits on their number
 _FEW_ELEMENTS = 4  # of an outcome
-_POOLED = 3  # earlier heats of the belief policy that count, since it changes little between them
+_POOLED = 3  # earlier heats of the belief policy that count, if it has changed little since
 # The fractions of the network's budget at which turns are due, with a true gradient and without.
 # The first is a lesson alone, which takes place while the network's step compiles.
 _SMOOTH, _ROUGH = (0.0, 0.3, 0.6), (0.0, 0.12, 0.3, 0.5, 0.7)
@@ -209,7 +209,7 @@ class Contest:
         count = self._heat_size(len(entrants), last=final or "network" not in entrants)
         for entrant in entrants if count else ():
             sample, marks = self._play(key, entrant, networks, count)
-            earlier = _POOLED * count if entrant == "belief" else 0
+            earlier = _POOLED * count if self.board.is_settled(entrant, marks) else 0
             self.board.record(entrant, marks, 2**30 if standings.finals else earlier)
             played += [sample] * (entrant != "random")
         self._update(scores=self.board.scores)

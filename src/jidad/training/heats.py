@@ -1,7 +1,8 @@
 """Heats: experiments by each policy on the true simulator, and what their marks show."""
 
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +60,18 @@ def marked(
     theirs: Any = [np.full((2, PART), _UNJUDGED)] * len(parts)
     if networks is not None:
         theirs = [_by_networks(problem, likelihood, networks, *part) for part in parts]
-    return Marked(*np.vstack([np.hstack(ours), np.hstack(theirs)])[:, :count].astype(float))
+    tables = (np.vstack([table, np.hstack(theirs)]) for table in np.concatenate(ours, axis=-1))
+    return fairest([Marked(*table[:, :count].astype(float)) for table in tables])
+
+
+def fairest(by_power: Sequence[Marked]) -> Marked:
+    """The marks by the likelihood as it is; or if that is too sure, by its best lower power.
+
+    A learnt likelihood's errors cost most where the designs are best, since the posterior is
+    narrowest there. Untempered, it would favour a policy that learns little.
+    """
+    fair = by_power if is_too_sure(by_power[0]) else by_power[:1]
+    return max(fair, key=lambda marks: marks.target.mean())
 
 
 def score_of(entrant: Entrant, marks: Marked) -> Score:
@@ -72,6 +84,12 @@ def lead(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
     count = min(len(first), len(second))
     mean, error = mean_and_error(first[-count:] - second[-count:])
     return mean, mean / (error + 1e-9)
+
+
+def has_improved(earlier: Marked, later: Marked) -> bool:
+    """Whether the later marks, which are of other experiments, are clearly higher."""
+    (before, first), (after, second) = (mean_and_error(marks.gains) for marks in (earlier, later))
+    return after - before > CLEAR * math.hypot(first, second)
 
 
 def is_too_sure(marks: Marked) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jidad.methods.standings import Entrant, Score
-from jidad.training.heats import CLEAR, Marked, is_too_sure, lead, score_of
+from jidad.training.heats import CLEAR, Marked, has_improved, is_too_sure, lead, score_of
 
 _SHOWN = 1000  # steps before a network can be ruled out, unless it will never have five times that
 _SLIGHT = 0.05  # nats, by which a finished network may trail and still play on
@@ -32,6 +32,11 @@ class Scoreboard:
         if earlier and entrant in self.marks:
             marks = Marked(*np.hstack([self.marks[entrant].latest(earlier), marks]))
         self.marks[entrant] = marks
+
+    def is_settled(self, entrant: Entrant, marks: Marked) -> bool:
+        """Whether its earlier heats still stand for it, now that it has these marks."""
+        comparable = entrant == "belief" and entrant in self.marks
+        return comparable and not has_improved(self.marks[entrant], marks)
 
     def lead(self, first: Entrant, second: Entrant) -> tuple[float, float]:
         """In nats, and in standard errors. It is 0 if either has not played."""
