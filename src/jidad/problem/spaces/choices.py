@@ -1,6 +1,8 @@
 """Designs from a list: of numbers, of rows of numbers, or of labels."""
 
+import bisect
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
@@ -65,6 +67,8 @@ class Choice(Levels):
         self._set_ends(low, np.where(low < high, high, low + np.maximum(abs(low), 1)), None)
         table = self._values.reshape(len(self.items), -1)
         self._knots = [np.unique(column) for column in table.T]
+        self._levels = [knots.tolist() for knots in self._knots]
+        self._whole = np.array(self.items).dtype.kind in "iu"
         self.counts = np.reshape([len(knots) for knots in self._knots], self.shape)
         ranks = [np.searchsorted(*pair) for pair in zip(self._knots, table.T, strict=True)]
         self._positions = (np.transpose(ranks) + 0.5) / self.counts.ravel()
@@ -103,19 +107,16 @@ class Choice(Levels):
             )
 
     def exact(self, design: np.ndarray) -> np.ndarray:
-        rows = np.asarray(design, float).reshape(-1, self.counts.size)
-        columns = []
-        for knots, column in zip(self._knots, rows.T, strict=True):
-            nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, column)]
-            columns.append(np.where(abs(nearest - column) <= 2e-7 * abs(nearest), nearest, column))
-        return np.transpose(columns).reshape(np.shape(design))
+        # For the few numbers of a live step, Python is many times as quick as NumPy.
+        exact = map(_snapped, np.ravel(design).tolist(), itertools.cycle(self._levels))
+        return np.fromiter(exact, float).reshape(np.shape(design))
 
     def for_user(self, design: np.ndarray) -> Any:
         exact = self.exact(design)
         if exact.ndim == 0:
-            return next((item for item in self.items if item == exact), exact.item())
-        whole = np.array(self.items).dtype.kind in "iu" and (exact == exact.round()).all()
-        return exact.astype(int) if whole else exact
+            value = exact.item()
+            return self.items[self.items.index(value)] if value in self.items else value
+        return exact.astype(int) if self._whole and (exact == exact.round()).all() else exact
 
     def sample(self, key: PRNGKeyArray, horizon: int) -> Float[Array, "horizon *design"]:
         again = self.repeat or horizon > len(self.items)
@@ -241,3 +242,10 @@ def _listed(items: Any) -> list[Any]:
         return [plain(part) for part in item] if isinstance(item, list | tuple | range) else item
 
     return plain(items.to_numpy() if hasattr(items, "to_numpy") else list(items))
+
+
+def _snapped(value: float, levels: list[float]) -> float:
+    """The one of some rising levels that 32 bits cannot tell from a value; or else the value."""
+    above = bisect.bisect(levels, value)
+    nearest = min(levels[max(above - 1, 0) : above + 1], key=lambda level: abs(level - value))
+    return nearest if abs(nearest - value) <= 2e-7 * abs(nearest) else value
