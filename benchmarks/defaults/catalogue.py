@@ -139,6 +139,7 @@ PROBLEMS = {
     "pooled-tests": Problem(
         labs.pooled_tests, 50, 150, Grid(np.arange(1, 201), YES_NO, 4096), draws=4096
     ),
+    "hyperbolic": Problem(labs.hyperbolic, 20, 400, Grid(None, YES_NO)),
     "one-source": _published(labs.one_source, 30, 2000, 8.91, 3, **PROPOSED),
     "location-10": _published(models.location_finding, 10, 4000, 7.967, 2),
     "location-30": _published(models.location_finding, 30, 3000, 18.563, 10, **PROPOSED),

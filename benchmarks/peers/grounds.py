@@ -1,20 +1,17 @@
 """Three tools for testing people, each on the task that it was made for."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 import questplus
 from catsim.estimation import NumericalSearchEstimator
 from catsim.item_bank import ItemBank
 from catsim.selection import MaxInfoSelector
-from scipy import stats
 
 import jidad
-from problems import laboratories
+from problems import laboratories as labs
 
 
 class Session(Protocol):
@@ -78,25 +75,6 @@ class Quest:
         return self.quest.param_estimate["threshold"]
 
 
-_LATER = 800.0
-_WEEKS = 0.43, 0.714, 1, 2, 3, 4.3, 6.44, 8.6, 10.8, 12.9, 17.2, 21.5, 26, 52, 104, 156, 260, 520
-_SOONER = np.arange(12.5, _LATER, 12.5)
-
-
-def hyperbolic() -> jidad.Model:
-    """ADOpy's model of a choice between a reward now and a larger one later."""
-
-    def chance(theta: Any, offer: Any) -> jax.Array:
-        weeks, sooner = offer
-        return jax.nn.sigmoid(theta["tau"] * (_LATER / (1 + 10 ** theta["log_k"] * weeks) - sooner))
-
-    return laboratories.yes_or_no(
-        chance,
-        prior={"log_k": stats.uniform(-5, 5), "tau": stats.uniform(0.5, 4.5)},
-        design_space=jidad.Choice(np.array(list(itertools.product(_WEEKS, _SOONER)))),
-    )
-
-
 class Ado:
     """ADOpy on a grid of 1,000 points, with its posterior mean."""
 
@@ -104,7 +82,7 @@ class Ado:
         vars(np).update(int=int, float=float)  # ADOpy 0.4.1 needs them; NumPy has dropped them
         from adopy.tasks import dd
 
-        offers = {"t_ss": [0], "t_ll": _WEEKS, "r_ss": _SOONER, "r_ll": [_LATER]}
+        offers = {"t_ss": [0], "t_ll": labs.WEEKS, "r_ss": labs.SOONER, "r_ll": [labs.LATER]}
         grid = {"k": 10 ** _middles(-5, 0, 200), "tau": _middles(0.5, 5, 5)}
         self.engine = dd.EngineDD(dd.ModelHyp(), offers, grid)
 
@@ -145,6 +123,6 @@ class Cat:
 
 GROUNDS = {
     "threshold": Ground("questplus", jidad.models.weibull(), "threshold", (10, 20, 40), Quest),
-    "discounting": Ground("adopy", hyperbolic(), "log_k", (5, 10, 20), Ado),
-    "item-bank": Ground("catsim", laboratories.item_bank(), "theta", (5, 10, 20), Cat),
+    "discounting": Ground("adopy", labs.hyperbolic(), "log_k", (5, 10, 20), Ado),
+    "item-bank": Ground("catsim", labs.item_bank(), "theta", (5, 10, 20), Cat),
 }

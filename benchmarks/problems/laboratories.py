@@ -1,6 +1,7 @@
 """The suite's models that are not built in. Each has its likelihood, which only the judge gets."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,25 @@ def yes_or_no(chance: Callable[[Any, Any], Array], **fields: Any) -> jidad.Model
         simulate=lambda key, theta, design: jax.random.bernoulli(key, chance(theta, design)),
         log_likelihood=log_likelihood,
         **fields,
+    )
+
+
+LATER = 800.0
+WEEKS = 0.43, 0.714, 1, 2, 3, 4.3, 6.44, 8.6, 10.8, 12.9, 17.2, 21.5, 26, 52, 104, 156, 260, 520
+SOONER = np.arange(12.5, LATER, 12.5)
+
+
+def hyperbolic() -> jidad.Model:
+    """ADOpy's choice between a reward now and a larger one later. Answers are nearly certain."""
+
+    def chance(theta: Any, offer: Any) -> Array:
+        weeks, sooner = offer
+        return jax.nn.sigmoid(theta["tau"] * (LATER / (1 + 10 ** theta["log_k"] * weeks) - sooner))
+
+    return yes_or_no(
+        chance,
+        prior={"log_k": stats.uniform(-5, 5), "tau": stats.uniform(0.5, 4.5)},
+        design_space=jidad.Choice(np.array(list(itertools.product(WEEKS, SOONER)))),
     )
 
 
