@@ -15,7 +15,7 @@ from typing import Annotated
 
 import cyclopts
 
-from defaults.catalogue import PROBLEMS
+from defaults.catalogue import BEYOND_QUICK, PROBLEMS
 from defaults.checks import lacking
 from defaults.runs import measure, record_name
 from defaults.tables import OF_CHECKS, rows, worst_case
@@ -35,7 +35,8 @@ def main(
     """Run the suite.
 
     Args:
-        quick: Use small budgets of steps, two problems at a time, and fewer experiments.
+        quick: Use small budgets of steps, two problems at a time, and fewer experiments. Without
+            `--only`, leave out the rows in `catalogue.BEYOND_QUICK`.
         only: Run just the problems whose names match this regular expression.
         seeds: Those to train with; by default 1.
         again: Measure afresh, even where there is a record.
@@ -45,6 +46,8 @@ def main(
         ec50: For "plates", also set so many live experiments beside their exact posteriors.
     """
     names, jobs = [name for name in PROBLEMS if re.search(only, name)], []
+    if quick and not only:
+        names = [name for name in names if name not in BEYOND_QUICK]
     if not names:
         raise SystemExit(f"No problem matches {only!r}. They are: {', '.join(PROBLEMS)}.")
     (RUNS / "suite").mkdir(parents=True, exist_ok=True)

@@ -167,6 +167,13 @@ PROBLEMS = {
     ),
 }
 
+# Quick mode leaves these out unless it is asked for them. Most are another row's model at another
+# length or under a constraint, and with them it would take the better part of an hour.
+BEYOND_QUICK = {
+    *("psychometric-1000", "location-30", "pooled-tests", "hyperbolic"),
+    *("wells-1", "wells-3", "wells-24", "timed-shots", "slow-shots", "slow-source"),
+}
+
 
 def candidates(model: jidad.Model, grid: Grid) -> np.ndarray:
     space: Any = model.design_space
