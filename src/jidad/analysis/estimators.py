@@ -140,10 +140,8 @@ class Rough(Estimator):
     """The mean log of a learnt posterior over a learnt prior. It is no bound."""
 
     def measure(self, key: PRNGKeyArray, scoring: Scoring, cases: Cases) -> Estimate:
-        how, head = (
-            self._contrast(scoring, contrasts.by_posterior),
-            scoring.head(scoring.problem.target),
-        )
+        how = self._contrast(scoring, contrasts.by_posterior)
+        head = scoring.head(scoring.problem.target)
         lower, _ = _finite(scoring.terms(key, how, head, cases), "posterior")
         return dataclasses.replace(self._estimate(scoring, cases, lower, False), bounded=False)
 

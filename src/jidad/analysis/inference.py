@@ -237,9 +237,8 @@ def log_densities(
         densities -= log_normaliser if coordinates.fences else 0
     elif how.proposal == "belief":
         densities = _log_priors(how, networks, evidence, z) - log_normaliser
-        densities += _log_factors(how, networks, evidence, z) - jax.vmap(coordinates.log_jacobian)(
-            z
-        )
+        stretch = jax.vmap(coordinates.log_jacobian)(z)
+        densities += _log_factors(how, networks, evidence, z) - stretch
     elif "density" not in problem.offers:
         raise JidadError(
             "This posterior is the prior times a critic or likelihood, so its density needs the "

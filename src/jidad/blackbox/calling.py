@@ -174,10 +174,8 @@ class Caller:
 
     def _run(self, start: int, end: int, policy: Policy | None, recipe: Recipe | None) -> None:
         model, index, size = self.model, start // self.block, end - start
-        block, rows = (
-            _draw(model, self.stages, self.block, self.key, index),
-            slice(start % self.block, None),
-        )
+        block = _draw(model, self.stages, self.block, self.key, index)
+        rows = slice(start % self.block, None)
         theta = jax.tree.map(lambda leaf: np.asarray(leaf)[rows][:size], block.theta)
         random, lost = np.asarray(block.designs), None
         if policy is not None:

@@ -210,9 +210,7 @@ def _over_interval(
     # The difference of two values of the distribution function is precise only in its lower tail.
     flip = start + end > 0
     start, end = jnp.where(flip, -end, start), jnp.where(flip, -start, end)
-    upper, lower = (
-        log_ndtr(jnp.minimum(end, 10)),
-        log_ndtr(jnp.maximum(start, jnp.minimum(end, 0) - 40)),
-    )
+    upper = log_ndtr(jnp.minimum(end, 10))
+    lower = log_ndtr(jnp.maximum(start, jnp.minimum(end, 0) - 40))
     mass = upper + jnp.log(-jnp.expm1(jnp.minimum(lower - upper, -1e-6)))
     return jnp.where(narrow, log_density + jnp.log(jnp.where(high > low, high - low, 1)), mass)

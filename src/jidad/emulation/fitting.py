@@ -81,10 +81,8 @@ def misfit(key: PRNGKeyArray, network: Network, examples: Examples) -> Array:
     """For each element of the outcome, how far the ranks of unseen calls are from uniform."""
 
     def ranks(key: PRNGKeyArray, z: Array, known: Array, history: History) -> Array:
-        keys, inputs = (
-            jax.random.split(key, len(history[1])),
-            network.every_input(z, known, history),
-        )
+        keys = jax.random.split(key, len(history[1]))
+        inputs = network.every_input(z, known, history)
         return jax.vmap(network.density.ranks)(keys, inputs, history.outcomes)
 
     every = jax.vmap(ranks)(jax.random.split(key, len(examples.z)), *examples[:3])

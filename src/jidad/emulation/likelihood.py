@@ -251,10 +251,8 @@ class LearntLikelihood(Likelihood):
         ours, theirs = draws[:, None, None], designs * _GAINS[1]
 
         def units(start: int, count: int) -> Array:
-            own, factors = (
-                slice(start, start + count),
-                slice(_UNITS + start, _UNITS + start + count),
-            )
+            own = slice(start, start + count)
+            factors = slice(_UNITS + start, _UNITS + start + count)
             return ours[own] + theirs[own] + ours[factors] * theirs[factors]
 
         first, second = (units(_WAVES + _PLAIN + i * _PEAKS, _PEAKS) for i in range(2))

@@ -107,9 +107,8 @@ class StatedLikelihood(Likelihood):
 
     def _fits(self, thetas: Theta, design: Array, outcome: Array) -> Array:
         outcome = outcome.astype(jax.dtypes.canonicalize_dtype(np.dtype(self.task.outcome_dtype)))
-        fits = jax.vmap(self._model.outcome_log_likelihood, (None, 0, None))(
-            outcome, thetas, design
-        )
+        each = jax.vmap(self._model.outcome_log_likelihood, (None, 0, None))
+        fits = each(outcome, thetas, design)
         return jnp.where(fits > IMPOSSIBLE, fits, IMPOSSIBLE).astype(jnp.float32)
 
 

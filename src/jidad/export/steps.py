@@ -108,12 +108,9 @@ class Steps:
         memories: Any = carry.memory, carry.read, *others
         for head in self._heads:
             if head.posterior and head.reader:
-                mixture = head.posterior(
-                    head.reader.summarise(memories[readers.index(head.reader)])
-                )
-                yield draw(
-                    mixture, noise[:, used : (used := used + head.target.coordinates.size + 1)]
-                )
+                summary = head.reader.summarise(memories[readers.index(head.reader)])
+                own = noise[:, used : (used := used + head.target.coordinates.size + 1)]
+                yield draw(head.posterior(summary), own)
 
     def _from_belief(self, position: Position, noise: Array) -> Iterator[Array]:
         memory, shares = position.carry.memory, (1 + jax.lax.erf(noise[:, 0] * 0.5**0.5)) / 2

@@ -96,11 +96,9 @@ def _draw_readings(
 ) -> None:
     # A limit has been through 32 bits on its way here.
     low, high = (end.astype(np.float32) for end in limit_arrays([column]))
-    below, above, lost = (
-        seen.astype(np.float32) <= low,
-        seen.astype(np.float32) >= high,
-        np.isnan(seen),
-    )
+    below = seen.astype(np.float32) <= low
+    above = seen.astype(np.float32) >= high
+    lost = np.isnan(seen)
     measured = ~(below | above | lost)
     kinds = {"Measured": ("o", COLOURS[1], measured)}
     if 0 < stages[-1] < len(_STAGE_STYLES):

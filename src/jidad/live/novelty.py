@@ -175,9 +175,8 @@ def _peers(task: Task) -> np.ndarray:
         return np.arange(task.horizon)[:, None]
     stages = task.stages
     shares = np.linspace(0, 1, min(stages.largest, _MOST_PEERS))
-    return stages.start[:, None] + np.rint(np.outer(stages.end - stages.start - 1, shares)).astype(
-        np.int32
-    )
+    places = np.rint(np.outer(stages.end - stages.start - 1, shares))
+    return stages.start[:, None] + places.astype(np.int32)
 
 
 def _with_departures(

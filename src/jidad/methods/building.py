@@ -43,10 +43,8 @@ def build_reader(task: Task, recipe: EncoderRecipe, published: bool, rngs: nnx.R
 def build_posterior(
     reader: Reader, recipe: Recipe, rngs: nnx.Rngs, coordinates: Coordinates
 ) -> parts.MixtureHead:
-    sizes, style = (
-        (reader.width, recipe.head_hidden, recipe.components),
-        _style(recipe.as_published),
-    )
+    sizes = reader.width, recipe.head_hidden, recipe.components
+    style = _style(recipe.as_published)
     return parts.MixtureHead(coordinates, *sizes, rngs=rngs, style=style, anchored=reader.anchored)
 
 

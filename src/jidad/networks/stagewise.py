@@ -50,10 +50,8 @@ class Stagewise(Encoder):
     def update(self, state: _State, pair: Pair) -> _State:
         stages, (opening, _, total, step) = self.stages, state
         total += self.embed(jnp.concatenate([self.inner.summarise(opening), 3 * pair]))
-        count, closes = (
-            jnp.asarray(stages.place + 1.0, jnp.float32)[step],
-            jnp.asarray(stages.closes)[step],
-        )
+        count = jnp.asarray(stages.place + 1.0, jnp.float32)[step]
+        closes = jnp.asarray(stages.closes)[step]
         current = self.inner.update(opening, jnp.append(total / count, count / stages.largest))
         opening, total = where(closes, (current, jnp.zeros_like(total)), (opening, total))
         return _State(opening, current, total, step + 1)

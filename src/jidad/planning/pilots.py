@@ -225,10 +225,8 @@ def _weighed(
 def _from_network(
     key: PRNGKeyArray, problem: Problem, head: Any, history: History, known: Theta, exact: bool
 ) -> tuple[Draws, Weights]:
-    mixture, coordinates = (
-        head.read(history, len(history.designs), known)[1],
-        problem.task.coordinates,
-    )
+    _, mixture = head.read(history, len(history.designs), known)
+    coordinates = problem.task.coordinates
     z, log_weights = mixture.sample(key, NOISE)[0], jnp.zeros(NOISE)
     if exact:
         fits = log_likelihoods(problem.likelihood, history, jax.vmap(coordinates.decode)(z), known)
@@ -255,9 +253,8 @@ def _not_ruled_out(density: Density, places: Array) -> np.ndarray:
 
 def _warn_of_outliers(key: PRNGKeyArray, simulator: Simulator, pilot: Pilot, data: Data) -> None:
     task, (designs, seen) = data.task, data.history
-    if (
-        count := simulator.portion(_CHECK, _MOST_CALLS).affordable(256, 256, 0, task.horizon, 0)
-    ) < 8:
+    count = simulator.portion(_CHECK, _MOST_CALLS).affordable(256, 256, 0, task.horizon, 0)
+    if count < 8:
         return
     theta_key, key = jax.random.split(key)
     thetas = with_known(

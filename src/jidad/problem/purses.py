@@ -75,9 +75,8 @@ class Purse:
         # The price is convex, so this share fits. Only a listed design may be rounded above it.
         share = jnp.clip((room - least) / jnp.maximum(self.price(design) - least, 1e-30), 0, 1)
         shares = jax.lax.stop_gradient(share) * np.array([1, 0.5, 0.25], np.float32)
-        between = jax.vmap(lambda s: space.nearest(cheapest + s * (design - cheapest), past))(
-            shares
-        )
+        partway = jax.vmap(lambda s: space.nearest(cheapest + s * (design - cheapest), past))
+        between = partway(shares)
         for option in (*between[::-1], design):
             cheapest = jnp.where(self.affords(option), option, cheapest)
         return cheapest

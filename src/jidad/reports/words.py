@@ -83,9 +83,8 @@ def checks(findings: Findings) -> list[Check]:
 
 def methods(findings: Findings) -> str:
     task, account = findings.task, findings.account
-    plan = f"{task.horizon} measurements" + f" in {len(task.stages)} stages" * bool(
-        task.stage_sizes
-    )
+    plan = f"{task.horizon} measurements"
+    plan += f" in {len(task.stages)} stages" if task.stage_sizes else ""
     plan = f"up to {plan}, within a spend of {task.spend:g}" if task.spend else plan
     stated = "; ".join(f"{name}: {text}" for name, text in findings.stated.items())
     ranges = "; ".join(
@@ -209,13 +208,9 @@ def _cell(value: float, column: Column) -> str:
     if value == AWAITED or math.isnan(value):
         return WORD if value == AWAITED else "lost"
     cell = cells.write(value, column)
-    return (
-        cell
-        if isinstance(cell, str)
-        else f"{cell:.0f}"
-        if cell % 1 == 0 and abs(cell) < 1e15
-        else f"{cell:.7g}"
-    )
+    if isinstance(cell, str):
+        return cell
+    return f"{cell:.0f}" if cell % 1 == 0 and abs(cell) < 1e15 else f"{cell:.7g}"
 
 
 def _is_listed(column: Column) -> bool:

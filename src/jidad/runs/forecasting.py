@@ -42,10 +42,8 @@ def forecast(
     if rivals or not (run.networks.likelihood or run.networks.heads[0].posterior):
         calls += judges.practice_steps(problem, protocols)
     sizes = _EXPERIMENTS, experiments, _FEWEST, calls, run.record.simulations
-    count, (play_key, key) = (
-        problem.simulator.affordable(*sizes),
-        jax.random.split(run.key("forecast", seed)),
-    )
+    count = problem.simulator.affordable(*sizes)
+    play_key, key = jax.random.split(run.key("forecast", seed))
 
     with progress_bar("Forecasting", progress) as show:
         show(0.0, f"simulating {count:,} experiments")

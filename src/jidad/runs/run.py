@@ -263,10 +263,8 @@ class Run:
             >>> run.start(jidad.History([0.5, 3.0], [7.1, 14.8]), until={"k_e": 0.001}).done
             False
         """
-        key, view = (
-            self._contents.key("experiment", seed),
-            View(columns or {}, subject, where or {}),
-        )
+        key = self._contents.key("experiment", seed)
+        view = View(columns or {}, subject, where or {})
         return starting.start(self._engine, key, history, view, known, until)
 
     @contextlib.contextmanager
@@ -298,10 +296,8 @@ class Run:
             >>> run.start("patient.csv").step
             2
         """
-        key, view = (
-            self._contents.key("experiment", seed),
-            View(columns or {}, subject, where or {}),
-        )
+        key = self._contents.key("experiment", seed)
+        view = View(columns or {}, subject, where or {})
         with starting.record(self._engine, key, Path(path), view, known, until) as experiment:
             yield experiment
 

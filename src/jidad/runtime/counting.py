@@ -19,10 +19,8 @@ def operations(function: Callable[..., Any], *arguments: Any) -> float:
 def _count(jaxpr: Any) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
-        name, inner = (
-            equation.primitive.name,
-            sum(map(_count, core.jaxprs_in_params(equation.params))),
-        )
+        name = equation.primitive.name
+        inner = sum(map(_count, core.jaxprs_in_params(equation.params)))
         own = sum(math.prod(result.aval.shape) for result in equation.outvars)
         trips = _TRIPS if name == "while" else equation.params.get("length", 1)
         total += trips * inner or own * (_HASH if name.startswith("random_") else 1)

@@ -369,10 +369,8 @@ def _column(described: dict[str, Any], role: str) -> Any:
     """A column of `policy.json`, as the functions that read values take it."""
     name, unit = described["name"], described["unit"]
     lists = {key: tuple(described[key]) for key in ("labels", "values", "limits")}
-    least, label = (
-        described["low"] if role == "outcome" else None,
-        f"{name} ({unit})" if unit else name,
-    )
+    least = described["low"] if role == "outcome" else None
+    label = f"{name} ({unit})" if unit else name
     return SimpleNamespace(**{**described, **lists}, least=least, label=label)
 
 

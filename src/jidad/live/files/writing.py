@@ -169,9 +169,8 @@ class Journal:
         layout, size = table.layout, len(self._task.design_columns)
         outcomes = self._task.outcome_columns, layout.positions[size:], row[size:]
         for column, position, value in zip(*outcomes, strict=True):
-            if is_blank(cell := layout.sheet.cell(number, position)) or says_awaited(
-                cell, [column]
-            ):
+            cell = layout.sheet.cell(number, position)
+            if is_blank(cell) or says_awaited(cell, [column]):
                 continue
             with contextlib.suppress(ValueError):
                 if _same(cells.read_outcome(cell, column, table.marks), value):
@@ -183,9 +182,7 @@ class Journal:
         *earlier, last = table.rows
         ours = [*layout.positions, *(p for p in layout.known if p is not None)]
         ours += [position for role, position in layout.roles.items() if role != "subject"]
-        if (
-            last != layout.body[-1] and "stage" in layout.roles
-        ):  # rows below may take theirs from it
+        if last != layout.body[-1] and "stage" in layout.roles:  # rows below may inherit it
             ours.remove(layout.roles["stage"])
         ours += layout.where
         rest = [p for p, cell in enumerate(layout.sheet.rows[last]) if not is_blank(cell)]

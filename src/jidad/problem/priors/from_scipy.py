@@ -60,10 +60,8 @@ def _twin(given: Any, who: str) -> Prior:
         return _discrete(given, law, low)
     if "rv_frozen" in kinds and given.dist.name == "vonmises":  # SciPy calls its support infinite
         placed = dict(zip(("kappa", "loc", "scale"), given.args, strict=False)) | given.kwds
-        center, half = (
-            np.zeros(low.shape) + placed.get("loc", 0),
-            np.asarray(placed.get("scale", 1)),
-        )
+        center = np.zeros(low.shape) + placed.get("loc", 0)
+        half = np.asarray(placed.get("scale", 1))
         kind = Circular if (half == 1).all() else Continuous
         return kind(law, np.asarray(center - math.pi * half), np.asarray(center + math.pi * half))
     return Continuous(law, low.astype(float), high.astype(float))

@@ -95,9 +95,9 @@ class Box(DesignSpace):
 
     def arguments(self) -> dict[str, Any]:
         sizes = {"scale": self.scale.tolist(), "center": self.center.tolist()}
+        usual = self.interval.arguments() | sizes | {"random": self.random, "span": self.span}
         log = {"log": self.log.tolist()} if self.log.any() else {}
-        log |= {"max_move": self.max_move.tolist()} if self.sequential else {}
-        return self.interval.arguments() | sizes | {"random": self.random, "span": self.span} | log
+        return usual | log | ({"max_move": self.max_move.tolist()} if self.sequential else {})
 
     @property
     def griddable(self) -> bool:
@@ -139,9 +139,8 @@ class Box(DesignSpace):
         if not bounded.any():
             return free
         # The position resolves the middle of a range, and its logit the two ends.
-        position = ((self._on_axis(design) - self._axis.anchor) / self._axis.extent).ravel()[
-            bounded
-        ]
+        shares = (self._on_axis(design) - self._axis.anchor) / self._axis.extent
+        position = shares.ravel()[bounded]
         return jnp.concatenate([free / np.where(bounded, 3.0, 1.0), 3 * (position - 0.5)])
 
     def sample(self, key: PRNGKeyArray, horizon: int) -> Float[Array, "horizon *design"]:
