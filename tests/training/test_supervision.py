@@ -8,7 +8,7 @@ import pytest
 
 import jidad
 from jidad.optimisation.ascent import Info, State
-from jidad.optimisation.budgets import Budget
+from jidad.optimisation.budgets import Budget, Round
 from jidad.training.supervision import Progress, Supervisor
 from toys import TINY
 
@@ -17,10 +17,10 @@ def fresh(index):
     return State(index, None, None, jax.random.key(index), np.int32(0), np.float32(0), None)
 
 
-def supervise(steps, level_of, starts=1):
+def supervise(steps, level_of, starts=1, schedule=None):
     """`level_of(supervisor)` gives each round's level, or NaN."""
     supervisor = Supervisor(TINY.replace(starts=starts), fresh, fresh(0), fresh(0), Progress())
-    while current := Budget(steps=steps).next_round(supervisor.progress.schedule, 0, 0):
+    while current := Budget(steps, None, schedule).next_round(supervisor.progress.schedule, 0, 0):
         supervisor.begin(current)
         state, level = supervisor.state, level_of(supervisor)
         if np.isfinite(level):
@@ -35,6 +35,17 @@ def test_the_best_of_several_starts_goes_on():
     supervisor = supervise(10_000, lambda s: [1.0, 3.0, 2.0][s.state.params], starts=3)
     assert supervisor.state.params == 1
     assert supervisor.progress.steps == 10_000 and supervisor.progress.setbacks == 0
+
+
+@pytest.mark.parametrize(("lead", "winner"), [(0.0, 0), (0.2, 1)])
+def test_a_later_start_gains_nothing_from_a_round_that_overshoots(lead, winner):
+    def level_of(supervisor):
+        state = supervisor.state
+        return (state.count + supervisor.progress.owed) / 200 + lead * state.params
+
+    lengths = [100] * 7 + [130] * 7  # 700 steps for the first start, and 780 for the second
+    schedule = tuple(map(Round, lengths, np.cumsum(lengths) / 14_000))
+    assert supervise(None, level_of, 2, schedule).state.params == winner
 
 
 def test_a_short_budget_is_not_split_between_starts():

@@ -106,6 +106,7 @@ class Supervisor:
         ours, bests = (jax.random.key_data(state.key) for state in (self.state, self.best))
         rival = before.start and not np.array_equal(ours, bests)
         margin = _RIVAL_MARGIN if rival else 0.0
+        level = self._level_to_rank() if before.start else level
         if not finite:
             self._fall_back("met NaN or infinity")
         elif best_level is None or was_head_start != self.in_head_start:
@@ -117,6 +118,13 @@ class Supervisor:
         elif not before.start and _collapsed(self.progress.curve, best_level):
             self._fall_back(f"collapsed from {best_level:.2f} to {level:.2f} nats")
         self._choose_start()
+
+    def _level_to_rank(self) -> float:
+        """A later start's level after no more steps than the first had, which rounds overshoot."""
+        (earlier, latest), count = self.progress.curve[-2:], int(self.state.count)
+        extra = max(0, count - (self.progress.start_steps or count))
+        share = extra / max(1, latest.step - earlier.step)
+        return latest.level - share * max(0.0, latest.level - earlier.level)
 
     def _fall_back(self, reason: str) -> None:
         progress = self.progress
