@@ -7,9 +7,18 @@ from harness.records import records
 def speed() -> Rows:
     yield ["What", "Time", "Cores"]
     for name, record in records("speed"):
-        for what, timing in record["timings"].items() if name != "deployment" else ():
+        for what, timing in record["timings"].items() if name not in ("cold", "deployment") else ():
             note = f"; peak {timing['peak_gigabytes']} GB" if "peak_gigabytes" in timing else ""
             yield [what, duration(timing) + note, record["hardware"]["cores"]]
+
+
+def cold() -> Rows:
+    yield ["Budget", "The command takes", "Steps, by seed", "Score, by seed"]
+    for _, record in records("speed_cold"):
+        for budget, timing in record["timings"].items():
+            lowers, errors, steps = zip(*timing["scores"], strict=True)
+            scores = f"{', '.join(f'{lower:.2f}' for lower in lowers)} ± {max(errors):.2f}"
+            yield [budget, duration(timing), "; ".join(f"{count:,}" for count in steps), scores]
 
 
 def growth() -> Rows:
@@ -46,4 +55,4 @@ def exported() -> Rows:
             ]
 
 
-TABLES = {"speed": speed, "growth": growth, "exported": exported}
+TABLES = {"speed": speed, "cold": cold, "growth": growth, "exported": exported}

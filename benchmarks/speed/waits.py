@@ -1,6 +1,6 @@
 """How long things take, on whatever device JAX finds. Run it on a quiet machine.
 
-    python benchmarks waits [step | start | likelihood | evaluation | live | deployment]
+    python benchmarks waits [step | start | cold | likelihood | evaluation | live | deployment]
 
 `evaluation` and `live` use the default run on location finding, which is trained if need be.
 """
@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 import jidad
+from defaults.catalogue import SEEDS
 from harness.records import RUNS, peak_gigabytes, write_record
 from harness.timing import side_by_side, summary, timed
 from jidad.problem.likelihoods import log_likelihoods
@@ -28,6 +29,7 @@ from paper.cells import LOCATION, by
 
 RUN = RUNS / "waits"
 _TRAINING = LOCATION.model, "--horizon", LOCATION.horizon, "--minutes", LOCATION.minutes
+_BRIEF = 8, 10, 15  # budgets, in seconds
 
 
 def step() -> dict[str, Any]:
@@ -60,6 +62,23 @@ def start() -> dict[str, Any]:
             pairs.append([first_step(folder), first_step(folder)])
     first, repeat = map(summary, np.transpose(pairs))
     return {"`jidad train` to the first step": first, "the same, repeated": repeat}
+
+
+def cold() -> dict[str, Any]:
+    """What a few seconds of `jidad train` are worth, with an empty compilation cache."""
+    measured = {}
+    for budget in _BRIEF:
+        waits, scores = [], []
+        for seed in SEEDS:
+            with tempfile.TemporaryDirectory() as folder:
+                options = "--minutes", budget / 60, "--seed", seed, "--out", f"{folder}/run"
+                command = "-m", "jidad", "train", LOCATION.model, *options
+                waits.append(timed(functools.partial(_finish, folder, *command))["seconds"])
+                run = jidad.load(f"{folder}/run")
+                estimate = run.evaluate(estimator="spce", contrastive=LOCATION.contrastive)
+            scores.append([estimate.lower, estimate.lower_se, run.steps])
+        measured[f"{budget} s"] = summary(waits) | {"scores": scores}
+    return measured
 
 
 def likelihood() -> dict[str, Any]:
@@ -163,9 +182,8 @@ def _finish(cache: str, *arguments: object) -> None:
 
 def main(*names: str) -> None:
     # Evaluation goes first, so that the peak of memory is its own.
-    parts = {
-        part.__name__: part for part in (evaluation, step, start, likelihood, live, deployment)
-    }
+    every = evaluation, step, start, cold, likelihood, live, deployment
+    parts = {part.__name__: part for part in every}
     if unknown := set(names) - set(parts):
         raise SystemExit(f"Unknown {sorted(unknown)}. Choose from: {', '.join(parts)}.")
     # pip writes bytecode when it installs a package, as it did for JAX. A clone may have none.
