@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from jidad.errors import JidadError
 from jidad.networks.encoders import Concatenation, Pair, Summary
-from jidad.networks.layers import Style, linear
+from jidad.networks.layers import Style, dense, linear
 
 Rows = Float[Array, "step width"]
 
 # A policy's attention is compiled for so many lengths of history. More would pad less, but each
 # takes seconds to compile.
-_LENGTHS = 3
+_LENGTHS = 5
 
 
 class Attention(Concatenation):
@@ -105,22 +105,12 @@ class _Block(nnx.Module):
     def __call__(self, rows: Rows, seen: Bool[Array, " step"]) -> Rows:
         split = len(rows), -1, self.heads
         query, key, value = (
-            _dense(layer, rows).reshape(split) for layer in (self.query, self.key, self.value)
+            dense(layer, rows).reshape(split) for layer in (self.query, self.key, self.value)
         )
         logits = _product(query, key.swapaxes(0, 1)) * query.shape[1] ** -0.5
         weights = _softmax(jnp.where(seen[:, None], logits, -1e9))
         rows = self.norms[0]((rows.reshape(split) + _product(weights, value)).reshape(rows.shape))
-        return self.norms[1](rows + _dense(self.output, jax.nn.relu(_dense(self.hidden, rows))))
-
-
-def _dense(layer: nnx.Linear, rows: Rows) -> Rows:
-    """`layer(rows)`, with a gradient that a CPU finds in a third of the time.
-
-    The kernel's gradient is the transpose of a product. The barrier keeps XLA from moving that
-    transpose to the operands, which its fast matrix library would then not take.
-    """
-    products = jnp.inner(rows, jax.lax.optimization_barrier(layer.kernel[...].T))
-    return products if layer.bias is None else products + layer.bias[...]
+        return self.norms[1](rows + dense(self.output, jax.nn.relu(dense(self.hidden, rows))))
 
 
 def _softmax(logits: Float[Array, "i j head"]) -> Float[Array, "i j head"]:

@@ -1,7 +1,8 @@
 """Multilayer perceptrons. Networks compute in 32 bits, whatever the simulator uses."""
 
 import itertools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -43,6 +44,16 @@ def linear(
     return nnx.Linear(inputs, outputs, kernel_init=kernel_init, bias_init=bias_init, rngs=rngs)
 
 
+def dense(layer: nnx.Linear, x: Array) -> Array:
+    """`layer(x)`, with a gradient that a CPU finds sooner for batches as large as the paper's.
+
+    The kernel's gradient is the transpose of a product. The barrier keeps XLA from moving that
+    transpose to the operands, which its fast matrix library would then not take.
+    """
+    products = jnp.inner(x, jax.lax.optimization_barrier(layer.kernel[...].T))
+    return products if layer.bias is None else products + layer.bias[...]
+
+
 class MLP(nnx.Module):
     """A multilayer perceptron, whose last layer is linear.
 
@@ -67,7 +78,14 @@ class MLP(nnx.Module):
         self.layers = nnx.List([*layers, linear(*last, style=style, rngs=rngs, gain=gain)])
 
     def __call__(self, x: Array) -> Array:
+        apply, activate = _STYLES[self.style]
         *hidden, last = self.layers
         for layer in hidden:
-            x = silu(layer(x)) if self.style == "silu" else jax.nn.relu(layer(x))
-        return last(x)
+            x = activate(apply(layer, x))
+        return apply(last, x)
+
+
+_STYLES: dict[Style, tuple[Callable[[nnx.Linear, Array], Array], Callable[[Array], Array]]] = {
+    "silu": (operator.call, silu),
+    "relu": (dense, jax.nn.relu),
+}
