@@ -145,7 +145,6 @@ def test_the_reference_lists_every_command():
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 @UNDERTRAINED
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_the_notebooks_run_and_are_stored_with_figures(path):
