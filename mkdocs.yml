@@ -36,6 +36,8 @@ nav:
       - Architecture: architecture.md
   - Look up:
       - Results: results.md
+      - Checks of the answers: checks.md
+      - Timings: timings.md
       - The paper's tables: paper.md
       - Names and commands: reference.md
       - File formats: formats.md

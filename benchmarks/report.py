@@ -12,7 +12,7 @@ from defaults import figure
 from harness.formats import Rows, markdown
 from harness.records import ROOT, records
 
-PAGES = [ROOT / "docs" / name for name in ("results.md", "paper.md")]
+PAGES = [ROOT / "docs" / f"{name}.md" for name in ("results", "checks", "timings", "paper")]
 
 
 def hardware() -> Rows:

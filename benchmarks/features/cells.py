@@ -7,12 +7,11 @@ from paper.cells import DOSING, LOCATION
 
 BOXED = replace(LOCATION, estimator="sace", contrastive=4000, calibrated=True)
 AIMED = Cell("psychometric", 30, minutes=3, source="simulator", histories=8192, contrastive=4000)
-PSYCHOMETRIC = replace(AIMED, contrastive=10_000, calibrated=True)
 
 
-def with_greedy(cell: Cell, histories: int = 8192) -> list[Cell]:
+def with_greedy(cell: Cell) -> list[Cell]:
     """Three seeds, and the greedy rule, which has the likelihood that they lack."""
-    greedy = replace(cell, method="greedy", source="model", calibrated=False, histories=histories)
+    greedy = replace(cell, method="greedy", source="model", calibrated=False)
     return [*seeds(cell), replace(greedy, minutes=None, steps=1)]
 
 
@@ -21,8 +20,6 @@ CELLS = {
         *seeds(replace(DOSING, minutes=2, source="black-box", simulations=20_000, calibrated=True)),
         *seeds(replace(BOXED, minutes=3, source="black-box", simulations=200_000)),
         *seeds(replace(BOXED, minutes=5, source="batched")),
-        *with_greedy(PSYCHOMETRIC),
-        *with_greedy(replace(PSYCHOMETRIC, model="prey-population", horizon=10), histories=512),
     ],
     "questions": [
         *with_greedy(replace(AIMED, target=("guess", "lapse"))),

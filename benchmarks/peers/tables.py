@@ -1,26 +1,29 @@
 """The records, as the manual's tables."""
 
+import itertools
+import operator
+
 from harness.formats import Rows, duration, plus_minus
 from harness.records import records
 
 
 def people() -> Rows:
-    yield ["Task", "Seed", "Trials", "Peer's error", "jidad's error", "jidad's, over the peer's"]
-    for _, record in records("people"):
-        errors = record["errors"]
-        for trials, theirs, ours, ratio in zip(
-            record["marks"], errors["peer"], errors["jidad"], record["ratios"], strict=True
-        ):
-            both = (f"{value:.3g} ± {error:.2g}" for value, error in (theirs, ours))
-            yield [record["task"], record["seed"], trials, *both, "{:.2f} ± {:.2f}".format(*ratio)]
-
-
-def people_times() -> Rows:
-    yield ["Task", "Seed", "Peer", "Its decision", "jidad's decision", "jidad's training"]
-    for _, record in records("people"):
-        times = (duration(record["timings"][tool]) for tool in ("peer", "jidad"))
-        peer = f"{record['peer']} {record['version']}"
-        yield [record["task"], record["seed"], peer, *times, f"{record['seconds']:.0f} s"]
+    """One row for each task and number of trials. The times are those of the first seed."""
+    yield ["Task, and peer", "Trials", "Peer's error", "jidad's, over the peer's, by seed",
+           "Peer's decision", "jidad's decision", "jidad's training"]  # fmt: skip
+    found = [record for _, record in records("people")]
+    for _, group in itertools.groupby(found, operator.itemgetter("task")):
+        first, *_ = seeds = list(group)
+        times = [duration(first["timings"][tool]) for tool in ("peer", "jidad")]
+        name, costs = (
+            "{task}, {peer} {version}".format(**first),
+            [*times, f"{first['seconds']:.0f} s"],
+        )
+        for row, trials in enumerate(first["marks"]):
+            ratios, errors = zip(*(record["ratios"][row] for record in seeds), strict=True)
+            theirs = "{:.3f} ± {:.3f}".format(*first["errors"]["peer"][row])
+            ours = f"{', '.join(f'{ratio:.2f}' for ratio in ratios)} ± {max(errors):.2f}"
+            yield ["" if row else name, trials, theirs, ours, *(["", "", ""] if row else costs)]
 
 
 def questplus() -> Rows:
@@ -51,4 +54,4 @@ def pyro() -> Rows:
             yield [name, plus_minus(*record["estimates"][name]), duration(timing), f"{ratio:.1f}"]
 
 
-TABLES = {table.__name__: table for table in (people, people_times, questplus, pytorch, pyro)}
+TABLES = {table.__name__: table for table in (people, questplus, pytorch, pyro)}
