@@ -30,9 +30,8 @@ def assert_exact(posterior, steps):
     assert posterior.sd()["calm.a"] == pytest.approx(sd, rel=0.2)
 
 
-@pytest.mark.parametrize(
-    "boxed", [pytest.param(False, marks=pytest.mark.thorough), True], ids=["jax", "black box"]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("boxed", [False, True], ids=["jax", "black box"])
 def test_rivals_covariates_limits_and_a_target_work_with_no_code(boxed, tmp_path):
     trained(boxed).save(tmp_path / "run")
     run = jidad.load(tmp_path / "run")

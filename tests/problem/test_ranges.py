@@ -89,6 +89,7 @@ def test_too_few_rare_readings_get_a_caution_that_says_how_many_calls_would_do()
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_rare_count_moves_the_posterior_as_it_should():
     model = box(lambda rng, rate, x: rng.poisson(0.015 * rate * x), st.gamma(2.0))
     run = jidad.train(model, 2, method="greedy", steps=1, simulations=60_000, progress=False)

@@ -142,6 +142,7 @@ def same_weights(first, second):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_contest_resumes_and_repeats_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr(contest, "_LESSON", 600)
     monkeypatch.setattr(contest, "_HEAT", 32)

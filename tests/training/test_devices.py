@@ -16,6 +16,7 @@ from toys import bump
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_every_feature_needs_no_host_and_gives_on_four_devices_what_it_does_on_one():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
     output = subprocess.check_output([sys.executable, layouts.__file__], env=environment, text=True)
