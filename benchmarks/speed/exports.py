@@ -31,7 +31,7 @@ TARGETS = {
     "design_error": 1e-4,
     "mean_error_in_sd": 0.05,
     "onnx_megabytes": 1.0,
-    "decision_microseconds": 100,
+    "decision_microseconds": 50,
     "browser_milliseconds": 2,
     "start_ratio": 1 / 3,
 }
