@@ -9,6 +9,7 @@ QUESTIONS = {
     },
     "Does jidad give the paper's numbers?": {
         "paper": ("paper.cells", "The paper's tables."),
+        "sir-policies": ("paper.sir_policies", "Whether a policy or its critic falls short."),
         "single-count": ("paper.single_count", "What one count of an epidemic can tell."),
     },
     "How much is learnt with each feature?": {

@@ -30,6 +30,7 @@ COMMANDS = {  # with a rough allowance of minutes, on two cores
     f"suite {_SEEDS} --only ^plates$ --ec50 512": 10,
     "paper": _minutes_for(paper.cells.CELLS) + 60,
     "paper time --paper --only _1000steps": 40,
+    "sir-policies": 110,
     "single-count": 10,
     "features": _minutes_for(features.cells.CELLS),
     "replanning": 5,

@@ -11,6 +11,7 @@ from harness.formats import Rows, budget, duration, lower, mark, plus_minus, tas
 from harness.records import read_record, records
 from paper.cells import CELLS, PAPER_CELLS
 from paper.published import BY_STEPS, DEPLOYMENT, FIVE_SEEDS, published
+from paper.sir_policies import JUDGED
 
 
 def cells_of(table: str) -> list[Cell]:
@@ -91,6 +92,14 @@ def five_seeds() -> Rows:
         yield [name, each_seed(estimates, 2), between_seeds(estimates), theirs]
 
 
+def sir_policies() -> Rows:
+    yield ["Method", "Seed", "Day of the first count", "By its own critic", "By a new critic"]
+    for cell in JUDGED:
+        if record := read_record(f"policies_{cell.name}"):
+            bounds = lower(record["own"]), lower(record["new"])
+            yield [method(cell), cell.seed, f"{record['first_day']:.1f}", *bounds]
+
+
 def single_count() -> Rows:
     yield ["Day of the count", "Information"]
     for _, record in records("single_count"):
@@ -108,4 +117,4 @@ def deployment() -> Rows:
 
 TABLES = {name: functools.partial(grid, name) for name in CELLS}
 TABLES |= {"time": against_time, "seeds": five_seeds}
-TABLES |= {"single_count": single_count, "deployment": deployment}
+TABLES |= {"sir_policies": sir_policies, "single_count": single_count, "deployment": deployment}
