@@ -20,6 +20,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import onnx
 
 import jidad
 from harness.records import RUNS, read_record, write_record
@@ -84,9 +85,9 @@ def agreement(run: jidad.Run, policy: Any, outcomes: np.ndarray) -> dict[str, fl
     return measured | {"design_error": float(errors.max())}
 
 
-def decision_microseconds(policy: Any, outcome: np.ndarray) -> float:
-    """The median time of one call of `policy.onnx` from Python, on one thread."""
-    about, session = policy.about, policy._session("policy")
+def decision_microseconds(policy: Any, outcome: np.ndarray, graph: str = "policy") -> float:
+    """The median time of one call of an ONNX file from Python, on one thread."""
+    about, session = policy.about, policy._session(graph)
     inputs = {"state": about["first_state"], "design": about["first_design"], "outcome": outcome}
     arrays = {name: np.ravel(value).astype(np.float32) for name, value in inputs.items()}
     durations = []
@@ -143,6 +144,9 @@ def measure(name: str, steps: int, folder: Path) -> dict[str, Any]:
         measured = {"training_steps": steps} | agreement(run, policy, outcomes)
     measured["onnx_megabytes"] = sum(path.stat().st_size for path in folder.glob("*.onnx")) / 1e6
     measured["decision_microseconds"] = decision_microseconds(policy, outcomes[0, 0])
+    ports = ["state", "design", "outcome"], ["next_design"]
+    onnx.utils.extract_model(folder / "policy.onnx", folder / "bare.onnx", *ports)
+    measured["bare_microseconds"] = decision_microseconds(policy, outcomes[0, 0], "bare")
     if chromium:
         measured["browser_milliseconds"] = browser_milliseconds(chromium, folder, outcomes[0, 0])
     return measured | start_seconds(saved, folder)

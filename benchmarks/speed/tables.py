@@ -35,21 +35,28 @@ def exported() -> Rows:
         "Design error",
         "Error of means, in sds",
         "Decision",
+        "Design alone",
         "In Chromium",
         "ONNX",
         "Start",
     ]
     for _, record in records("export"):
         for name, row in record["models"].items():
-            errors = f"{row['design_error']:.0e}", f"{row['mean_error_in_sd']:.3f}"
+            design = (
+                f"{row['design_error']:.0e}"
+                if "design_error" in row
+                else "{listed_designs_that_differ} of {designs} differ".format(**row)
+            )
             browser = (
                 f"{row['browser_milliseconds']:.2f} ms" if "browser_milliseconds" in row else ""
             )
-            times = f"{row['decision_microseconds']:.0f} µs", browser
+            times = (f"{row[f'{part}_microseconds']:.0f} µs" for part in ("decision", "bare"))
             yield [
                 name,
-                *errors,
+                design,
+                f"{row['mean_error_in_sd']:.3f}",
                 *times,
+                browser,
                 f"{row['onnx_megabytes']:.2f} MB",
                 f"{row['start_ratio']:.2f}",
             ]
