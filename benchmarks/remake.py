@@ -32,6 +32,7 @@ COMMANDS = {  # with a rough allowance of minutes, on two cores
     "paper time --paper --only _(100|1000|4000)steps": 100,
     "paper sir --paper --only idad_infonce_paper": 100,
     "paper pharmacokinetic --paper --only T5_idad_infonce_paper": 210,
+    "sir-policies": 110,
     "single-count": 10,
     "features": _minutes_for(features.cells.CELLS),
     "replanning": 5,
