@@ -14,7 +14,7 @@ import pytest
 import scipy.stats
 
 import jidad
-from jidad.blackbox.calling import Caller
+from jidad.blackbox.calling import SMALL_BLOCK, Caller
 from jidad.blackbox.ledger import Ledger
 from jidad.problem.stages import Stages
 
@@ -40,6 +40,16 @@ def test_a_call_depends_on_its_number_alone_and_not_on_the_batches():
     whole = outcomes(model)
     np.testing.assert_array_equal(whole, outcomes(model, (1, 7, 24)))
     assert len(np.unique(whole)) == whole.size
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("pace", [1e-7, 1e-2])
+def test_small_blocks_give_every_experiment_that_is_asked_for(batched, pace, monkeypatch):
+    monkeypatch.setattr(Ledger, "pace", pace)
+    caller = Caller(box(batched=batched), Stages.of(2), KEY, workers=1, block=SMALL_BLOCK)
+    for count in (5, 20, 140):
+        assert caller.extend(count) and caller.ledger.count == count
+    assert len(np.unique(caller.ledger.first(140).theta)) == 140
 
 
 def test_state_is_any_object_and_stays_with_its_experiment():

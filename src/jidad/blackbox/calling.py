@@ -93,7 +93,7 @@ class Caller:
         while (start := self.ledger.count) < count:
             size = self.pool.size
             if self.model.batched:
-                size = _GROUP * size if self.ledger.pace > 1e-4 or not start else self.block
+                size = _GROUP * size if self.ledger.pace > 1e-4 or not start else _BLOCK
                 size -= start % _GROUP
             elif start:
                 affordable = _BATCH_SECONDS / (self.horizon * self.ledger.pace + 1e-9)
