@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar, cast
 
@@ -154,11 +155,22 @@ class InfoNCE(Bound):
 
 
 class NWJ(Bound):
+    """NWJ, with no reward for a true score so high that a batch has too few pairs to check it.
+
+    Only a rare contrastive hit holds such a score down, and the optimiser clips that hit's
+    gradient. So the score would grow until its exponential overflowed.
+    """
+
     name, needs = "nwj", ("critic",)
 
     def score(self, networks: Networks, batch: Batch, key: PRNGKeyArray) -> Values:
         assert networks.critic is not None
-        return batch.contrast(networks.critic, key, bounds.nwj)
+        highest = 1 + math.log(batch.recipe.batch * batch.recipe.contrastive)
+
+        def capped(scores: Array) -> Values:
+            return bounds.nwj(scores) - jax.nn.relu(jnp.diagonal(scores) - highest)
+
+        return batch.contrast(networks.critic, key, capped)
 
 
 class SLACE(Bound):

@@ -51,9 +51,8 @@ class DistanceCritic(Critic):
     """A critic c(h) - |a(h) * (f(theta) - g(h))|^2, expanded into a dot product.
 
     It sharpens by raising one number, log a, where a plain dot product must grow all its weights.
-    And no score exceeds c(h), which keeps NWJ's exponential in check. The features f are z itself
-    and `embedding` learnt ones. Its exponential is summed over the orderings of interchangeable
-    parameters.
+    The features f are z itself and `embedding` learnt ones. Its exponential is summed over the
+    orderings of interchangeable parameters.
 
     Args:
         coordinates: those of z.
