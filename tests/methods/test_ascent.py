@@ -56,6 +56,17 @@ def test_a_step_that_is_not_finite_is_never_applied():
     assert np.isfinite(state.networks.x[...])
 
 
+@pytest.mark.parametrize(("slope", "steps"), [(1e25, 3), (np.inf, 0)])
+def test_a_huge_gradient_is_followed_unless_it_is_infinite(slope, steps):
+    def steep(point, key):
+        return slope * (1 + jax.random.uniform(key)) * point.x[...], point.x[...]
+
+    optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(0.1))
+    start = jidad.init(jax.random.key(0), Point(), optimiser)
+    state, info = jidad.step(start, steep, optimiser, 3)
+    assert info.steps == steps and state.networks.x[...] == pytest.approx(0.1 * steps)
+
+
 def chance(theta, design):
     return jax.nn.sigmoid(2 * design * theta + design)
 

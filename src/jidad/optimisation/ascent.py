@@ -18,6 +18,7 @@ from jidad.runtime.compiling import jit
 Objective = Callable[..., Array | tuple[Array, Array]]
 
 _SMOOTHING = 64  # steps that `State.level` remembers
+_LARGEST = 1e15  # of a gradient's elements, so that the sum of their squares fits in float32
 
 
 @jax.tree_util.register_dataclass
@@ -121,6 +122,7 @@ def step(
         old, info = carry
         key = jax.random.fold_in(old.key, old.count)
         gradients, bound = jax.grad(loss, has_aux=True)(old.params, key)
+        gradients = _squarable(gradients)
         updates, optimiser_state = optax.with_extra_args_support(optimiser).update(
             gradients, old.optimiser_state, old.params, value=-bound
         )
@@ -143,3 +145,9 @@ def step(
         lambda carry: carry[1].finite & (carry[1].steps < steps), advance, (state, start)
     )
     return final, info._replace(bound=info.bound / info.steps)
+
+
+def _squarable(gradients: nnx.State) -> nnx.State:
+    """Scaled down, if optimisers could not square them. A long rollout now and then gives such."""
+    factor = jnp.minimum(1, _LARGEST / jnp.abs(ravel_pytree(gradients)[0]).max(initial=0))
+    return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), gradients)
