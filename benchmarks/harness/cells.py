@@ -73,12 +73,8 @@ class Cell:
         words = [self.model, *extras, f"T{self.horizon}", self.method, self.bound, *self.encoders]
         return "_".join(filter(None, [*words, self.recipe, budget, f"seed{self.seed}"]))
 
-    def measure(self) -> None:
-        """Trains, or resumes what an earlier call left unfinished; evaluates; and records."""
-        true = (
-            _OWN[self.model]() if self.model in _OWN else make_built_in(self.model, self.arguments)
-        )
-        model = self._for_training(true)
+    def train(self, model: Any) -> jidad.Run:
+        """Trains, or resumes what an earlier call left unfinished."""
         options = {name: getattr(self, name) for name in _TRAINING}
         options |= {"target": self.target or None, "simulations": self.simulations}
         if self.encoders:
@@ -87,7 +83,15 @@ class Cell:
                 dataclasses.replace(recipe.encoder, kind=kind, anchors=0) for kind in self.encoders
             )
             options["recipe"] = recipe.replace(encoder=policy, critic_encoder=critic)
-        run = jidad.train(model, self.horizon, **options, out=RUNS / self.name, resume=True)
+        return jidad.train(model, self.horizon, **options, out=RUNS / self.name, resume=True)
+
+    def measure(self) -> None:
+        """Trains, evaluates and records."""
+        true = (
+            _OWN[self.model]() if self.model in _OWN else make_built_in(self.model, self.arguments)
+        )
+        model = self._for_training(true)
+        run = self.train(model)
         peak = peak_gigabytes()
         if model is not true:
             run = jidad.load(RUNS / self.name, true)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 import jidad
-from harness.records import RUNS, write_record
+from harness.records import write_record
 from paper.cells import SIR
 
 OTHER_DAYS = (20.0, 30.0, 50.0, 60.0)
@@ -50,7 +50,7 @@ def information(table: np.ndarray) -> tuple[float, float]:
 
 def main() -> None:
     cell, model = replace(SIR, horizon=1), jidad.models.sir()
-    run = jidad.train(model, 1, minutes=cell.minutes, out=RUNS / cell.name, resume=True)
+    run = cell.train(model)
     chosen = float(run.start().ask())
     days = np.sort([chosen, *OTHER_DAYS])
     one = jax.jit(lambda key: histograms(key, model, days))

@@ -7,7 +7,7 @@ import jax
 
 import jidad
 from harness.cells import Cell, seeds
-from harness.records import RUNS, read_record, write_record
+from harness.records import read_record, write_record
 from paper.cells import SIR, as_published, by
 
 FIT_STEPS = 20_000
@@ -16,9 +16,8 @@ JUDGED = [*seeds(as_published(by("idad-infonce", SIR))), SIR]
 
 def judged(cell: Cell) -> dict[str, object]:
     """A run's bound from its own critic, and from one that is fitted afresh to its policy."""
-    options = {key: getattr(cell, key) for key in ("minutes", "steps", "bound", "recipe", "seed")}
     model = jidad.models.sir()
-    run = jidad.train(model, cell.horizon, **options, out=RUNS / cell.name, resume=True)
+    run = cell.train(model)
     measured: dict[str, object] = {"first_day": float(run.start().ask())}
     for name, networks in {"own": run.networks, "new": jidad.networks.Networks(run.policy)}.items():
         estimate = jidad.evaluate(
