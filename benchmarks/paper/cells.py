@@ -70,7 +70,11 @@ CELLS = {
 
 # What `--paper` runs.
 PAPER_CELLS = {name: list(map(as_published, cells)) for name, cells in CELLS.items()}
-PAPER_CELLS["time"] += [replace(PAPER, steps=steps) for steps in BY_STEPS]
+PAPER_CELLS["time"] += [
+    cell  # short runs differ most from seed to seed
+    for steps in BY_STEPS
+    for cell in seeds(replace(PAPER, steps=steps), {100: 5, 1000: 3}.get(steps, 1))
+]
 
 
 def main(*tables: str, only: str = "", again: bool = False, paper: bool = False) -> None:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import statistics
+from dataclasses import replace
 from typing import Any
 
 from harness.cells import Cell
@@ -68,17 +69,15 @@ def grid(table: str) -> Rows:
 
 
 def against_time() -> Rows:
-    yield ["Method", "Steps", "Minutes here", "Lower", "Published"]
-    for cell in PAPER_CELLS["time"]:
-        record, estimate = read_record(cell.name), estimate_of(cell)
+    yield ["Method", "Steps", "Minutes here", "Lower, by seed", "Published"]
+    for cell, group in itertools.groupby(PAPER_CELLS["time"], lambda cell: replace(cell, seed=0)):
+        record = read_record(cell.name)
         steps = record["steps"] if record else cell.steps
-        minutes = f"{record['seconds'] / 60:.1f}" if record else ""
-        ours = lower(estimate) if estimate or cell.recipe == "fast" else ""
         yield [
             method(cell),
             f"{steps:,}" if steps else "",
-            minutes,
-            ours,
+            f"{record['seconds'] / 60:.1f}" if record else "",
+            ", ".join(map(lower, filter(None, map(estimate_of, group)))),
             BY_STEPS.get(cell.steps, ""),
         ]
 

@@ -58,31 +58,36 @@ class QuietHandler(http.server.SimpleHTTPRequestHandler):
         pass
 
 
-def agreement(run: jidad.Run, policy: Any, outcomes: np.ndarray) -> dict[str, float]:
-    """The worst differences over whole experiments, in which each side follows its own designs.
+def agreement(run: jidad.Run, policy: Any, batch: jidad.History) -> dict[str, float]:
+    """The differences between an export and its run, over a batch of the run's experiments.
 
-    A design's scale is the width of its space, or else the largest that was asked for. Where two
-    listed designs tie and the sides differ, both go on with the run's.
+    A network's two sides each follow their own designs, so that errors can add up. Rounding can tip
+    a choice from a list or a search, so there both go on with the batch's design, and the choices
+    that differ are counted. The batch is rounded differently too, which gives a count to compare.
+
+    A design's scale is the width of its space, or else the largest that was asked for.
     """
-    size = len(run.task.design_columns)
     listed = any(c["whole"] or "levels" in c for c in policy.about["design"])
-    pairs, gaps = [], []
-    for series in outcomes:
+    can_tip = listed or run.policy.searches
+    asked, gaps = [], []
+    for experiment in zip(*jax.device_get(batch), strict=True):
         ours, theirs = policy.start(), run.start()
-        for outcome in series:
-            pairs.append([np.ravel(ours.ask()), np.ravel(theirs.ask())])
-            ours.tell(outcome, theirs.ask() if listed else None)
-            theirs.tell(outcome)
+        for design, outcome in zip(*experiment, strict=True):
+            asked.append([np.ravel(each) for each in (theirs.ask(), ours.ask(), design)])
+            for side in ours, theirs:
+                side.tell(outcome.astype(float), design if can_tip else None)
         exported, learnt = ours.posterior(100_000), theirs.posterior(correct=False, draws=100_000)
         for name, mean in exported.mean().items():
             gaps.append(abs(mean - learnt.marginal(name).mean) / learnt.marginal(name).sd)
-    mine, expected = np.array(pairs, float).swapaxes(0, 1)
-    width = (run.task.design_space.high - run.task.design_space.low).reshape(size)
-    errors = abs(mine - expected) / np.where(np.isfinite(width), width, abs(expected).max(axis=0))
-    measured = {"designs": len(errors), "mean_error_in_sd": float(max(gaps))}
-    if listed:
-        return measured | {"listed_designs_that_differ": int(errors.any(axis=1).sum())}
-    return measured | {"design_error": float(errors.max())}
+    expected, *others = np.array(asked, float).swapaxes(0, 1)
+    width = np.ravel(run.task.design_space.high - run.task.design_space.low)
+    scale = np.where(np.isfinite(width), width, abs(expected).max(axis=0))
+    errors = (abs(others - expected) / scale).max(axis=-1)
+    measured = {"designs": len(expected), "mean_error_in_sd": float(max(gaps))}
+    if can_tip:
+        differ, in_a_batch = (errors > TARGETS["design_error"]).sum(axis=1).tolist()
+        return measured | {"differ": differ, "differ_in_a_batch": in_a_batch}
+    return measured | {"design_error": float(errors[0].max())}
 
 
 def decision_microseconds(policy: Any, outcome: np.ndarray, graph: str = "policy") -> float:
@@ -139,16 +144,16 @@ def measure(name: str, steps: int, folder: Path) -> dict[str, Any]:
     run.export(folder, runtime="npm" if chromium else None)
     policy = runpy.run_path(str(folder / "jidad_policy.py"))["Policy"]()
     history = simulate(jax.random.key(0), model, run.policy, EXPERIMENTS).history
-    outcomes = np.asarray(history.outcomes, float)
+    outcome = np.asarray(history.outcomes[0, 0], float)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of unusual histories
-        measured = {"training_steps": steps} | agreement(run, policy, outcomes)
+        measured = {"training_steps": steps} | agreement(run, policy, history)
     measured["onnx_megabytes"] = sum(path.stat().st_size for path in folder.glob("*.onnx")) / 1e6
-    measured["decision_microseconds"] = decision_microseconds(policy, outcomes[0, 0])
+    measured["decision_microseconds"] = decision_microseconds(policy, outcome)
     ports = ["state", "design", "outcome"], ["next_design"]
     onnx.utils.extract_model(folder / "policy.onnx", folder / "bare.onnx", *ports)
-    measured["bare_microseconds"] = decision_microseconds(policy, outcomes[0, 0], "bare")
+    measured["bare_microseconds"] = decision_microseconds(policy, outcome, "bare")
     if chromium:
-        measured["browser_milliseconds"] = browser_milliseconds(chromium, folder, outcomes[0, 0])
+        measured["browser_milliseconds"] = browser_milliseconds(chromium, folder, outcome)
     return measured | start_seconds(saved, folder)
 
 

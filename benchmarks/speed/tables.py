@@ -45,7 +45,7 @@ def exported() -> Rows:
             design = (
                 f"{row['design_error']:.0e}"
                 if "design_error" in row
-                else "{listed_designs_that_differ} of {designs} differ".format(**row)
+                else "{differ} of {designs} differ ({differ_in_a_batch})".format(**row)
             )
             browser = (
                 f"{row['browser_milliseconds']:.2f} ms" if "browser_milliseconds" in row else ""
