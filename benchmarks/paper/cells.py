@@ -71,7 +71,7 @@ CELLS = {
 # What `--paper` runs.
 PAPER_CELLS = {name: list(map(as_published, cells)) for name, cells in CELLS.items()}
 PAPER_CELLS["time"] += [
-    cell  # short runs differ most from seed to seed
+    cell  # short runs are cheap enough to repeat
     for steps in BY_STEPS
     for cell in seeds(replace(PAPER, steps=steps), {100: 5, 1000: 3}.get(steps, 1))
 ]
