@@ -5,7 +5,7 @@ import itertools
 from dataclasses import replace
 
 from features.cells import CELLS
-from harness.formats import Rows, budget, lower, mark, span, task
+from harness.formats import Rows, budget, lower, span, task
 from harness.records import read_record, records
 
 
@@ -24,7 +24,7 @@ def by_seed(table: str) -> Rows:
     ]
     for first, group in itertools.groupby(CELLS[table], lambda cell: replace(cell, seed=0)):
         found = [record for cell in group if (record := read_record(cell.name))]
-        estimates = [record["estimate"] | {"mark": mark(record)} for record in found]
+        estimates = [record["estimate"] for record in found]
         shares = [share for record in found for share in record.get("coverage", {}).values()]
         calls = f", {first.simulations:,} calls" if first.simulations else ""
         yield [

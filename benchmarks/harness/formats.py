@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from harness.cells import Cell
-from harness.records import GENERATION
 
 Rows = Iterator[list[object]]  # the header comes first
 
@@ -26,15 +25,7 @@ def span(shares: Iterable[float]) -> str:
 
 
 def lower(estimate: dict[str, Any] | None) -> str:
-    if not estimate:
-        return "not run"
-    return plus_minus(estimate["lower"], estimate["lower_se"]) + estimate.get("mark", "")
-
-
-def mark(record: dict[str, Any]) -> str:
-    """A dagger, if an earlier version trained what the record measures."""
-    trained = record.get("cell", {}).get("steps") != 1
-    return "†" * (trained and record.get("generation", 1) < GENERATION)
+    return plus_minus(estimate["lower"], estimate["lower_se"]) if estimate else "not run"
 
 
 def duration(timing: dict[str, float]) -> str:

@@ -17,7 +17,6 @@ from jidad.runs.record import library_versions
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 RUNS = ROOT / "runs" / "benchmarks"
-GENERATION = 2  # raise it when a change to training outdates the records; the report marks them
 
 
 def peak_gigabytes() -> float:
@@ -53,8 +52,7 @@ _COMMIT = _commit()  # as the code was when it was imported
 
 
 def _provenance() -> dict[str, Any]:
-    code = {"commit": _COMMIT, "generation": GENERATION}
-    return {"hardware": hardware(), "versions": library_versions(), **code}
+    return {"hardware": hardware(), "versions": library_versions(), "commit": _COMMIT}
 
 
 def write_record(name: str, measured: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from harness.cells import Cell
-from harness.formats import Rows, budget, duration, lower, mark, plus_minus, task
+from harness.formats import Rows, budget, duration, lower, plus_minus, task
 from harness.records import read_record, records
 from paper.cells import CELLS, PAPER_CELLS
 from paper.published import BY_STEPS, DEPLOYMENT, FIVE_SEEDS, published
@@ -31,15 +31,15 @@ def estimate_of(cell: Cell) -> dict[str, Any] | None:
     if record is None:
         return None
     estimate = record["estimate"]
-    return (estimate["subsets"][cell.subset] if cell.subset else estimate) | {"mark": mark(record)}
+    return estimate["subsets"][cell.subset] if cell.subset else estimate
 
 
 def standard_errors_above(estimate: dict[str, Any], figure: tuple[float, float]) -> float:
     return (estimate["lower"] - figure[0]) / math.hypot(estimate["lower_se"], figure[1])
 
 
-def each_seed(estimates: list[dict[str, Any]], digits: int) -> str:
-    return ", ".join(f"{e['lower']:.{digits}f}{e['mark']}" for e in estimates)
+def each_seed(estimates: list[dict[str, Any]]) -> str:
+    return ", ".join(f"{estimate['lower']:.2f}" for estimate in estimates)
 
 
 def between_seeds(estimates: list[dict[str, Any]]) -> str:
@@ -88,7 +88,7 @@ def five_seeds() -> Rows:
         cells = list(group)
         estimates = [estimate for cell in cells if (estimate := estimate_of(cell))]
         theirs = plus_minus(*FIVE_SEEDS.get(cells[0].label, (None, None)))
-        yield [name, each_seed(estimates, 2), between_seeds(estimates), theirs]
+        yield [name, each_seed(estimates), between_seeds(estimates), theirs]
 
 
 def sir_policies() -> Rows:
