@@ -37,7 +37,8 @@ def step() -> dict[str, Any]:
     measured = {}
     for name, horizon in {"location_finding": 10, "pharmacokinetic": 5, "sir": 5}.items():
         model = getattr(jidad.models, name)()
-        curve = jidad.train(model, horizon, steps=1000, progress=False).curve
+        recipe = jidad.fast_recipe(model, horizon)  # given, so that no contest adds its own time
+        curve = jidad.train(model, horizon, recipe=recipe, steps=1000, progress=False).curve
         paces = np.diff(curve["seconds"]) / np.diff(curve["step"])
         measured[f"{name}: trial run and compilation"] = summary(curve["seconds"][:1])
         measured[f"{name}: each step after"] = summary(paces)

@@ -33,7 +33,7 @@ _OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVI
 # older ones, with one module for the program, compile it in about a third of the time.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _ONE_MODULE = _OLDER_EMITTERS | {"xla_cpu_parallel_codegen_split_count": 1}
-_QUICK_STEP = _OLDER_EMITTERS | {"xla_backend_optimization_level": 2}
+_QUICK_STEP = _OLDER_EMITTERS | {"xla_backend_optimization_level": 1}  # 2 runs a step no faster
 
 # For programs that run once, on little data.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
